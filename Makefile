@@ -1,0 +1,41 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# PyTorch is tested where this is set. Name the build that suits the machine: the default one may pull in CUDA.
+TORCH ?= torch==2.13.0
+PYTEST_FLAGS ?= -n auto
+
+.PHONY: demo test test-docker lint bench clean
+
+demo: $(VENV)/.apps
+	$(BIN)/asyncfl run apps/digits.py --nodes 5
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -m "not docker" $(PYTEST_FLAGS)
+
+test-docker: $(VENV)/.dev
+	$(BIN)/python -m pytest -m docker
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.dev
+	$(BIN)/python benchmarks/rounds.py
+
+clean:
+	rm -rf $(VENV) dist
+
+$(BIN)/python:
+	$(PYTHON) -c 'import sys; sys.exit("asyncfl needs Python 3.11 or later" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.apps: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[apps]'
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[dev]' $(TORCH)
+	touch $@

@@ -1,0 +1,69 @@
+"""Federated learning on asyncio: two callbacks, as a star or with no server at all."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from asyncfl.errors import (
+    AppError,
+    CodecError,
+    DeadlockError,
+    Error,
+    PeerError,
+    QuorumError,
+    StorageError,
+    TransportError,
+    UsageError,
+)
+
+if TYPE_CHECKING:
+    from asyncfl.config import Config
+    from asyncfl.launch.simulation import simulate
+    from asyncfl.runtime.node import Node
+    from asyncfl.runtime.records import load
+    from asyncfl.runtime.updates import Fold, Updates
+    from asyncfl.wire.records import register
+
+__all__ = [
+    "AppError",
+    "CodecError",
+    "Config",
+    "DeadlockError",
+    "Error",
+    "Fold",
+    "Node",
+    "PeerError",
+    "QuorumError",
+    "StorageError",
+    "TransportError",
+    "Updates",
+    "UsageError",
+    "load",
+    "register",
+    "simulate",
+]
+
+# Loaded on first use, because imports decide how fast a command or a node starts.
+_HOMES = {
+    "Config": "config",
+    "Fold": "runtime.updates",
+    "Node": "runtime.node",
+    "Updates": "runtime.updates",
+    "load": "runtime.records",
+    "register": "wire.records",
+    "simulate": "launch.simulation",
+}
+_MODULES = ("graphs", "partition", "strategies", "testing", "transport")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"asyncfl.{name}")
+    if name in _HOMES:
+        return globals().setdefault(name, getattr(import_module(f"asyncfl.{_HOMES[name]}"), name))
+    if name == "__version__":
+        return import_module("importlib.metadata").version("asyncfl")
+    raise AttributeError(f"module 'asyncfl' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_MODULES]

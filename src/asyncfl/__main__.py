@@ -1,0 +1,3 @@
+from asyncfl.cli import main
+
+main()

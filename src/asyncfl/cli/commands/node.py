@@ -1,0 +1,57 @@
+"""`asyncfl node`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from asyncfl.cli import flags
+from asyncfl.cli.display import displaying, print_json, print_results, reserve_stdout
+from asyncfl.cli.exits import exit_on_error
+
+
+def node(
+    app: flags.App,
+    id: Annotated[int | None, typer.Option("--id", metavar="I", help="This node's id, from 0.")] = None,
+    nodes: flags.Nodes = None,
+    peers: Annotated[
+        list[str] | None, typer.Option("--peer", metavar="ID=HOST:PORT", help="A node's address. Repeatable.")
+    ] = None,
+    listen: Annotated[
+        str | None, typer.Option("--listen", metavar="HOST:PORT", help="[default: this node's --peer entry]")
+    ] = None,
+    credentials: Annotated[
+        Path | None,
+        typer.Option("--credentials", metavar="DIR", help="This node's folder from `asyncfl certs`."),
+    ] = None,
+    insecure: flags.Insecure = False,
+    transport: flags.Transport = None,
+    server_id: flags.ServerId = None,
+    seed: flags.Seed = None,
+    options: flags.Set = None,
+    state: flags.State = None,
+    out: flags.Out = None,
+    broker: flags.Broker = None,
+    federation: flags.Federation = None,
+    config_file: flags.ConfigFile = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Run one node of a federation. Every setting can also be an ASYNCFL_* variable."""
+    from asyncfl.launch.local import prepare, run_one_node
+    from asyncfl.launch.settings import gather
+    from asyncfl.launch.standalone import interrupt_on_sigterm
+
+    given: dict[str, Any] = {"nodes": nodes, "transport": transport, "server_id": server_id, "seed": seed}
+    given |= {"id": id, "peers": peers, "listen": listen, "credentials": credentials, "insecure": insecure}
+    given |= {"options": options, "state": state, "out": out, "broker": broker, "federation": federation}
+    with exit_on_error():
+        interrupt_on_sigterm()
+        settings, app_options = gather(given, config_file)
+        config = prepare(app, settings, whole=False)
+        document = reserve_stdout() if as_json else None
+        with displaying(as_json=as_json) as display:
+            result = run_one_node(app, config, app_options, display, as_json=as_json)
+        if document is None:
+            print_results({config.id: result})
+        else:
+            print_json(document, result)

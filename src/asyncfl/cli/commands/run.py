@@ -1,0 +1,43 @@
+"""`asyncfl run`."""
+
+from typing import Any
+
+from asyncfl.cli import flags
+from asyncfl.cli.display import displaying, print_json, print_results, reserve_stdout
+from asyncfl.cli.exits import exit_on_error
+
+
+def run(
+    app: flags.App,
+    nodes: flags.Nodes = None,
+    transport: flags.Transport = None,
+    server_id: flags.ServerId = None,
+    seed: flags.Seed = None,
+    options: flags.Set = None,
+    state: flags.State = None,
+    out: flags.Out = None,
+    broker: flags.Broker = None,
+    federation: flags.Federation = None,
+    insecure: flags.Insecure = False,
+    config_file: flags.ConfigFile = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Run a whole federation on this machine, one process a node."""
+    from asyncfl.launch.local import prepare, run_locally
+    from asyncfl.launch.settings import gather
+    from asyncfl.launch.standalone import interrupt_on_sigterm
+
+    given: dict[str, Any] = {"nodes": nodes, "transport": transport, "server_id": server_id, "seed": seed}
+    given |= {"options": options, "state": state, "out": out}
+    given |= {"broker": broker, "federation": federation, "insecure": insecure}
+    with exit_on_error():
+        interrupt_on_sigterm()
+        settings, app_options = gather(given, config_file)
+        config = prepare(app, settings)
+        document = reserve_stdout() if as_json else None
+        with displaying(as_json=as_json, live_nodes=config.nodes) as display:
+            results = run_locally(app, config, app_options, display, as_json=as_json)
+        if document is None:
+            print_results(dict(enumerate(results)))
+        else:
+            print_json(document, results)

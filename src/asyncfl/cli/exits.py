@@ -1,0 +1,25 @@
+"""How every command ends: one message, and an exit code."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import typer
+
+from asyncfl.errors import Error, UsageError
+
+FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
+
+
+@contextmanager
+def exit_on_error() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        raise typer.Exit(INTERRUPTED) from None
+    except Error as error:
+        from asyncfl.launch.output import user_traceback
+
+        print(f"{user_traceback(error)}error: {error}", file=sys.stderr)
+        raise typer.Exit(WRONG_USAGE if isinstance(error, UsageError) else FAILED) from None

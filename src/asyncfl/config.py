@@ -1,0 +1,151 @@
+"""One node's settings."""
+
+import ipaddress
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple, Self
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    SecretStr,
+    ValidationError,
+    model_validator,
+)
+
+from asyncfl.errors import UsageError
+from asyncfl.text import did_you_mean
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, value: object) -> "Address":
+        """From HOST:PORT, [IPV6]:PORT or a (host, port) pair."""
+        if isinstance(value, tuple | list) and len(value) == 2:
+            value = Address(str(value[0]), value[1])
+        host, _, port = str(value).strip().rpartition(":")
+        bracketed = host.startswith("[") and host.endswith("]")
+        if bracketed:
+            host = host[1:-1]
+        odd = any(char.isspace() or char in "/=,[]" for char in host) or (":" in host and not bracketed)
+        if not host or odd or not (port.isascii() and port.isdigit() and 0 < int(port) < 65536):
+            raise ValueError(f"{str(value)!r} is not HOST:PORT (write IPv6 as [::1]:9000)")
+        return cls(host, int(port))
+
+    @property
+    def is_loopback(self) -> bool:
+        """Judged from the text alone, since what a name resolves to can change."""
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host.lower() == "localhost"
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+_Address = Annotated[Address, PlainValidator(Address.parse), PlainSerializer(str)]
+_Seconds = Annotated[float, Field(gt=0)]
+_Count = Annotated[int, Field(gt=0)]
+
+_MAX_NODES = 10_000_000
+_PEER_TIMEOUT = 20.0
+
+
+class Config(BaseModel):
+    """The settings of `asyncfl node`, for `asyncfl.Node`. docs/settings.md describes each."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, ser_json_inf_nan="strings")
+
+    id: Annotated[int, Field(ge=0)]
+    nodes: Annotated[int, Field(gt=0, le=_MAX_NODES)]
+    server_id: Annotated[int, Field(ge=0)] = 0
+    seed: Annotated[int, Field(ge=-(2**63), lt=2**64)] = 0
+    federation: Annotated[str, Field(pattern=r"^[A-Za-z0-9_.-]{1,64}$")] = "default"
+
+    transport: str = "tcp"
+    transport_options: dict[str, str] = {}
+    peers: dict[int, _Address] = {}
+    listen: _Address | None = None
+    broker: str | None = None
+    broker_user: str | None = None
+    broker_password: SecretStr | None = None
+    broker_password_file: Path | None = None
+
+    credentials: Path | None = None
+    secret: SecretStr | None = None
+    insecure: bool = False
+
+    state: Path | None = None
+    out: Path | None = None
+
+    start_timeout: _Seconds = 120.0
+    link_timeout: Annotated[float, Field(ge=0.05, le=86_400)] = 10.0
+    peer_timeout: _Seconds | None = None
+    handshake_timeout: Annotated[float, Field(gt=0, le=86_400)] = 10.0
+
+    max_message_bytes: Annotated[int, Field(ge=1024)] = 4 << 30
+    max_held_bytes: _Count = 8 << 30
+    max_nesting: Annotated[int, Field(gt=0, le=200)] = 64
+    max_handshake_bytes: Annotated[int, Field(ge=1024)] = 4096
+    max_pending_connections: _Count = 256
+
+    def __init__(self, /, **settings: Any) -> None:
+        try:
+            super().__init__(**settings)
+        except ValidationError as error:
+            raise UsageError(explain_invalid(error, "setting", list(Config.model_fields))) from None
+
+    @model_validator(mode="after")
+    def _check_ids(self) -> Self:
+        for name, value in [
+            ("id", self.id),
+            ("server_id", self.server_id),
+            *(("peer", p) for p in self.peers),
+        ]:
+            if not 0 <= value < self.nodes:
+                raise ValueError(f"{name} {value} is out of range: {self.nodes} nodes have ids 0 to {self.nodes - 1}")
+        if self.credentials is not None and self.insecure:
+            raise ValueError("give either credentials or insecure, not both")
+        return self
+
+    @property
+    def address(self) -> Address | None:
+        """Where this node listens, if anywhere."""
+        return self.listen or self.peers.get(self.id)
+
+    @property
+    def reconnect_limit(self) -> float:
+        """How long a peer may stay unlinked. With checkpoints, it gets the time to start again."""
+        return self.peer_timeout or (self.start_timeout if self.state else _PEER_TIMEOUT)
+
+
+def check_size(nodes: Any) -> Any:
+    if isinstance(nodes, int) and nodes < 2:
+        raise UsageError(f"too few nodes: a federation needs at least 2, not {nodes}")
+    return nodes
+
+
+def as_config(config: Config | Mapping[str, Any]) -> Config:
+    return config if isinstance(config, Config) else Config(**config)
+
+
+def explain_invalid(error: ValidationError, noun: str, known: list[str]) -> str:
+    """Pydantic's findings in one line. It never repeats a value, which may be private."""
+    findings: list[str] = []
+    for finding in error.errors(include_url=False):
+        name = ".".join(str(part) for part in finding["loc"] if part != "[key]")
+        problem = finding["msg"].removeprefix("Value error, ")
+        if finding["type"] == "extra_forbidden":
+            findings.insert(0, f"unknown {noun} {name!r}{did_you_mean(name, known)}")
+        elif finding["type"] == "missing":
+            findings.append(f"{noun} {name!r} is required")
+        else:
+            findings.append(f"{noun} {name!r}: {problem[0].lower()}{problem[1:]}" if name else problem)
+    return "; ".join(findings).replace("?;", "?")

@@ -1,0 +1,47 @@
+"""Every exception that asyncfl raises."""
+
+
+class Error(Exception):
+    """The root of our exceptions. `node`, `peer` and `round` are None where they do not apply."""
+
+    def __init__(
+        self, message: str, *, node: int | None = None, peer: int | None = None, round: int | None = None
+    ) -> None:
+        super().__init__(message)
+        self.node = node
+        self.peer = peer
+        self.round = round
+
+
+class UsageError(Error, ValueError):
+    """A setting, an option or an argument is wrong."""
+
+
+class AppError(Error):
+    """The app's own code raised. `__cause__` is its exception."""
+
+    _fate = "failed"  # what peers are told: the exception's type, never its text
+
+
+class CodecError(Error):
+    """A value cannot be sent, or bytes are no valid message."""
+
+
+class PeerError(Error):
+    """A peer that this node depends on failed, left, or disagrees with it."""
+
+
+class QuorumError(PeerError):
+    """A round could not get the updates that it needs."""
+
+
+class DeadlockError(Error):
+    """In a simulation, every node waits and nothing is on its way."""
+
+
+class TransportError(Error):
+    """This node's transport cannot work, as when its port is in use."""
+
+
+class StorageError(Error):
+    """A checkpoint, a result or a record cannot be written or read."""

@@ -1,0 +1,156 @@
+"""Finding an app's main function, and checking its options."""
+
+import hashlib
+import importlib
+import importlib.machinery
+import importlib.util
+import inspect
+import json
+import sys
+import typing
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from types import GenericAlias, ModuleType
+from typing import Any, TypeAlias
+
+from pydantic import ConfigDict, PydanticUserError, TypeAdapter, ValidationError
+
+from asyncfl.errors import AppError, UsageError
+from asyncfl.text import did_you_mean
+
+Main: TypeAlias = Callable[..., Awaitable[Any]]
+
+_NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+
+
+def split_app(app: str) -> tuple[str, str]:
+    """The file or module, and the function's name."""
+    source, colon, function = app.rpartition(":")
+    return (source, function) if colon and function.isidentifier() else (app, "main")
+
+
+def app_file(app: str) -> Path | None:
+    """The app's file, or None if it names a module. Checks what can be checked without importing it."""
+    source, _ = split_app(app)
+    path = Path(source)
+    if path.is_file():
+        return path
+    if path.is_dir() and source == app:
+        raise UsageError(f"the app {app} is a folder; name a file in it, or a module:function")
+    if path.suffix == ".py" or not all(part.isidentifier() for part in source.split(".")):
+        raise UsageError(f"the app {source} does not exist")
+    return None
+
+
+def load_main(app: str) -> Main:
+    source, function = split_app(app)
+    path = app_file(app)
+    sys.path.insert(0, str(path.resolve().parent if path else Path.cwd()))
+    try:
+        module = _import_file(path) if path else importlib.import_module(source)
+    except (Exception, SystemExit) as error:
+        if isinstance(error, ModuleNotFoundError) and f"{source}.".startswith(f"{error.name}.") and not path:
+            raise UsageError(f"the app {source} does not exist: it is neither a file nor a module") from None
+        raise AppError(f"the app {source} raised {type(error).__name__} on import: {error}") from error
+    if not hasattr(module, function):
+        raise UsageError(f"the app {source} has no `async def {function}(node)`")
+    main: Main = getattr(module, function)
+    return main
+
+
+def _import_file(path: Path) -> ModuleType:
+    # Under its own name, so that a module beside it can import it, unless that would hide another.
+    taken = path.stem in sys.modules or path.stem in sys.stdlib_module_names or not path.stem.isidentifier()
+    name = "__asyncfl_app__" if taken else path.stem
+    loader = importlib.machinery.SourceFileLoader(name, str(path.resolve()))
+    spec = importlib.util.spec_from_file_location(name, path.resolve(), loader=loader)
+    assert spec is not None
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    loader.exec_module(module)
+    return module
+
+
+def check_options(main: Main, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The given options, converted as main's annotations say."""
+    name = getattr(main, "__name__", "main")
+    if not callable(main) or not (inspect.iscoroutinefunction(main) or _returns_awaitable(main)):
+        raise UsageError(f"the app's {name} must be an async function: `async def {name}(node)`")
+    parameters = list(inspect.signature(main).parameters.values())
+    if not parameters:
+        raise UsageError(f"the app's {name} must take the node: `async def {name}(node)`")
+    known = {each.name: each for each in parameters[1:] if each.kind in _NAMED}
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
+
+    options = {}
+    for key, value in given.items():
+        option = key.replace("-", "_")
+        if option in known:
+            options[option] = _convert(main, known[option], value)
+        elif takes_any:
+            options[option] = value
+        else:
+            choices = f"the app's options are: {', '.join(known)}" if known else "the app has no options"
+            hint = did_you_mean(option, list(known)) or ";"
+            raise UsageError(f"unknown option {key!r}{hint} {choices}")
+    for option, parameter in known.items():
+        if parameter.default is parameter.empty and option not in options:
+            raise UsageError(f"the app's option {option!r} is required: give --set {option}=VALUE")
+    return options
+
+
+def _returns_awaitable(main: Main) -> bool:
+    """A lambda or a callable object may; a plain `def` is a slip."""
+    return not inspect.isfunction(main) or main.__name__ == "<lambda>" or hasattr(main, "__wrapped__")
+
+
+def _convert(main: Main, parameter: inspect.Parameter, value: Any) -> Any:
+    annotation = parameter.annotation
+    if annotation is parameter.empty:
+        simple = isinstance(value, str) and type(parameter.default) in (bool, int, float)
+        annotation = type(parameter.default) if simple else Any
+    try:
+        if isinstance(annotation, str):
+            # Alone, since the annotations of other parameters may exist only for a type checker.
+            holder = type("Option", (), {"__annotations__": {"value": annotation}})
+            scope = getattr(inspect.unwrap(getattr(main, "func", main)), "__globals__", {})
+            annotation = typing.get_type_hints(holder, scope, include_extras=True)["value"]
+        # Inside a tuple, because pydantic takes no config for a model or a dataclass itself.
+        wrapped: Any = GenericAlias(tuple, (annotation,))
+        adapter = TypeAdapter[Any](wrapped, config=ConfigDict(arbitrary_types_allowed=True))
+    except (NameError, TypeError, PydanticUserError) as error:
+        raise UsageError(f"the annotation of the option {parameter.name!r} cannot be used: {error}") from None
+
+    # Text may also stand for JSON ([1, 2], null), for Python's None, or for a list with commas.
+    readings = [value]
+    if isinstance(value, str):
+        with suppress(ValueError):
+            readings.append(json.loads(value))
+        readings += [None] if value.lower() == "none" else [[part.strip() for part in value.split(",")]]
+    problems = []
+    for reading in readings:
+        try:
+            return adapter.validate_python((reading,))[0]
+        except ValidationError as error:
+            problems.append(error.errors()[0]["msg"])
+    problem = problems[-1] if "valid list" in problems[0] else problems[0]
+    raise UsageError(f"option {parameter.name!r}: {problem[0].lower()}{problem[1:]}")
+
+
+def identify(main: Main, options: Mapping[str, Any]) -> dict[str, str]:
+    """What ties checkpoints to this run. An option may be private, so only its digest is kept."""
+    function = inspect.unwrap(getattr(main, "func", main))
+    file = Path(function.__code__.co_filename).name if hasattr(function, "__code__") else ""
+    identity = {"app": f"{file}:{getattr(function, '__name__', type(function).__name__)}"}
+    defaults = inspect.signature(main).parameters
+    for name, value in options.items():
+        text = json.dumps(value, default=_stable, skipkeys=True)
+        if name not in defaults or text != json.dumps(defaults[name].default, default=_stable, skipkeys=True):
+            identity[f"option {name}"] = hashlib.sha256(text.encode()).hexdigest()[:8]
+    return identity
+
+
+def _stable(value: Any) -> Any:
+    if isinstance(value, set | frozenset):
+        return sorted(map(repr, value))
+    return type(value).__name__ if " at 0x" in repr(value) else str(value)

@@ -1,0 +1,95 @@
+"""Starting processes that cannot outlive their launcher."""
+
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+def shared_cores(processes: int) -> dict[str, str]:
+    """Variables that keep the processes' maths libraries from each taking every core."""
+    if any(name in os.environ for name in _THREAD_VARIABLES):
+        return {}
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return dict.fromkeys(_THREAD_VARIABLES, str(max(1, cores // processes)))
+
+
+class Child:
+    """A process in a group of its own, so that its own children end with it and Ctrl-C reaches only us."""
+
+    def __init__(self, command: Sequence[str], environment: dict[str, str]) -> None:
+        self._lifeline: int | None = None
+        inherited = []
+        if sys.platform == "linux":
+            theirs, self._lifeline = os.pipe()
+            inherited.append(theirs)
+        try:
+            pipe = subprocess.PIPE
+            self.process = subprocess.Popen(
+                command,
+                env=environment,
+                stdin=pipe,
+                stdout=pipe,
+                stderr=pipe,
+                pass_fds=inherited,
+                start_new_session=True,
+            )
+            if inherited:
+                _kill_on_close(inherited[0], self.process.pid)
+        finally:
+            for descriptor in inherited:
+                os.close(descriptor)
+
+    def tell(self, data: bytes) -> None:
+        assert self.process.stdin is not None
+        with suppress(OSError, ValueError):  # it has ended, which its exit code will say
+            self.process.stdin.write(data)
+            self.process.stdin.flush()
+
+    def wait(self, seconds: float) -> int:
+        """Its exit code. It has closed its output, so it is killed if it does not end in time."""
+        with suppress(subprocess.TimeoutExpired):
+            self.process.wait(seconds)
+        self.kill()
+        return self.process.returncode
+
+    def terminate(self) -> None:
+        if self.process.returncode is None:
+            self.process.terminate()
+
+    def kill(self) -> None:
+        """End it and whatever it started, and release its pipes."""
+        if self._lifeline is not None:
+            os.close(self._lifeline)
+            self._lifeline = None
+        if self.process.returncode is None:  # not yet reaped, so the id is still its own
+            with suppress(OSError):
+                if sys.platform == "win32":
+                    self.process.kill()
+                else:
+                    os.killpg(self.process.pid, signal.SIGKILL)
+        self.process.wait()
+        with suppress(OSError):
+            assert self.process.stdin is not None
+            self.process.stdin.close()
+
+
+def _kill_on_close(descriptor: int, group: int) -> None:
+    """Have the kernel kill the group when our end of the pipe closes, however we die and whatever it is doing."""
+    import fcntl
+
+    fcntl.fcntl(descriptor, fcntl.F_SETOWN, -group)
+    fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGKILL)
+    fcntl.fcntl(descriptor, fcntl.F_SETFL, os.O_ASYNC)
+
+
+def describe_exit(code: int) -> str:
+    if code >= 0:
+        return f"its process exited with code {code}"
+    with suppress(ValueError):
+        return f"its process was killed by {signal.Signals(-code).name}"
+    return f"its process was killed by signal {-code}"

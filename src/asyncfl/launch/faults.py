@@ -1,0 +1,60 @@
+"""What can go wrong in a simulation. Times are virtual seconds."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+
+from asyncfl.errors import UsageError
+
+
+@dataclass(frozen=True)
+class Cut:
+    """The link between two nodes loses what is in flight, and stays down for `seconds`.
+
+    It happens at time `at`, or, if `round` is given, at some point of node `a`'s work in that round.
+    """
+
+    a: int
+    b: int
+    _: KW_ONLY
+    at: float = 0.0
+    round: int | None = None
+    call: int = 1
+    seconds: float = 1.0
+
+
+@dataclass(frozen=True)
+class Crash:
+    """A node stops dead at some point of its work in a round. With round 0, it never starts.
+
+    With `restart_after`, it starts again from its checkpoints that much later.
+    """
+
+    node: int
+    round: int
+    _: KW_ONLY
+    call: int = 1
+    restart_after: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Faults:
+    delay: float = 0.0  # each message takes between 0 and this long
+    repeat: float = 0.0  # the chance that a message arrives twice
+    slow: Mapping[int, float] = field(default_factory=dict)  # by node: how long each answer takes it
+    cuts: Sequence[Cut] = ()
+    crashes: Sequence[Crash] = ()
+
+
+def check_faults(faults: object, nodes: int) -> Faults:
+    if faults is None:
+        return Faults()
+    if not isinstance(faults, Faults):
+        raise UsageError(f"faults must be an asyncfl.testing.Faults, not a {type(faults).__name__}")
+    if not (0 <= faults.repeat <= 1 and all(0 <= time < math.inf for time in (faults.delay, *faults.slow.values()))):
+        raise UsageError("in faults, times must be finite and not negative, and repeat between 0 and 1")
+    ends = [node for cut in faults.cuts for node in (cut.a, cut.b)]
+    for node in (*faults.slow, *ends, *(crash.node for crash in faults.crashes)):
+        if not 0 <= node < nodes:
+            raise UsageError(f"the faults name node {node}, but the ids are 0 to {nodes - 1}")
+    return faults

@@ -1,0 +1,74 @@
+"""What `asyncfl run` and `asyncfl node` do. Each way of running imports only what it needs."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from asyncfl.config import Config, check_size
+from asyncfl.errors import UsageError
+from asyncfl.launch.app import app_file, check_options, identify, load_main
+from asyncfl.launch.output import present, send_notices_to
+from asyncfl.launch.standalone import captured_output, run_interruptibly
+from asyncfl.text import Observer
+from asyncfl.transport import find_transport
+
+_OF_ONE_NODE = ("id", "peers", "listen", "credentials")
+
+
+def prepare(app: str, settings: Mapping[str, Any], *, whole: bool = True) -> Config:
+    """Check what can be checked before anything starts. For a whole federation, gives node 0's settings."""
+    app_file(app)
+    for name in ("nodes",) if whole else ("id", "nodes"):
+        if name not in settings:
+            raise UsageError(f"--{name} is required")
+    check_size(settings["nodes"])
+    if whole:
+        settings = {name: value for name, value in settings.items() if name not in _OF_ONE_NODE} | {"id": 0}
+    config = Config(**settings)
+    check_size(config.nodes)
+    return config
+
+
+def run_locally(
+    app: str, config: Config, options: Mapping[str, Any], observer: Observer, *, as_json: bool
+) -> list[Any]:
+    # The default needs no look-up here, which would load a transport that only the nodes use.
+    if config.transport != "tcp" and find_transport(config.transport).in_process:
+        return _run_in_this_process(app, config, options, observer, as_json)
+    from asyncfl.launch.processes import run_processes
+
+    send_notices_to(observer)
+    sys.set_int_max_str_digits(0)
+    return run_processes(app, config, options, observer, as_json=as_json)
+
+
+def _run_in_this_process(
+    app: str, config: Config, options: Mapping[str, Any], observer: Observer, as_json: bool
+) -> list[Any]:
+    from asyncfl.launch.simulation import Simulation, current_node
+
+    with captured_output(observer, current_node.get):
+        simulation = Simulation(load_main(app), config, options, observer=observer)
+        results = run_interruptibly(simulation.run(), lambda: None)
+    return [None if node in simulation.lost else present(result, as_json) for node, result in enumerate(results)]
+
+
+def run_one_node(app: str, config: Config, options: Mapping[str, Any], observer: Observer, *, as_json: bool) -> Any:
+    from asyncfl.launch.running import run_app
+    from asyncfl.runtime.host import Host
+    from asyncfl.runtime.node import Node
+
+    transport = find_transport(config.transport)
+    if transport.in_process:
+        raise UsageError(f"the transport {config.transport!r} cannot link processes; use it with `asyncfl run`")
+    transport.check(config)
+    with captured_output(observer, lambda: config.id):
+        main = load_main(app)
+        checked = check_options(main, options)
+        node = Node(config, _host=Host(observer, identify(main, checked)))
+
+        async def live() -> Any:
+            async with node:
+                return await run_app(node, main, checked)
+
+        return present(run_interruptibly(live(), node._session.abandon), as_json)

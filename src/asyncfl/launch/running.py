@@ -1,0 +1,32 @@
+"""One node running one app, as every launcher does it."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from asyncfl.errors import Error
+from asyncfl.launch.app import Main
+from asyncfl.runtime.node import Node
+from asyncfl.runtime.records import write_result
+
+
+async def run_app(
+    node: Node,
+    main: Main,
+    options: Mapping[str, Any],
+    on_failure: Callable[[Error], None] = lambda error: None,
+) -> Any:
+    """Run main on a node that is already open. `on_failure` hears of a failure before the node takes its leave."""
+    try:
+        result = await main(node, **options)
+        write_result(node._config, result)
+    except (Exception, SystemExit, asyncio.CancelledError) as error:
+        task = asyncio.current_task()
+        if task is not None and task.cancelling():
+            raise
+        failure = node._session.as_failure(error)
+        on_failure(failure)
+        if failure is error:
+            raise
+        raise failure from error
+    return result

@@ -1,0 +1,76 @@
+"""What a process that exists to run nodes does about its output and about signals."""
+
+import asyncio
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from asyncfl.launch.output import LineWriter, send_notices_to
+from asyncfl.runtime import loops
+from asyncfl.text import Observer
+
+_Result = TypeVar("_Result")
+
+INTERRUPTED = 130
+_GRACE = 1.0  # seconds for the app to unwind; one that blocks its loop gets no more
+
+
+@contextmanager
+def captured_output(observer: Observer, whose: Callable[[], int | None]) -> Iterator[None]:
+    writers = LineWriter("stdout", observer, whose), LineWriter("stderr", observer, whose)
+    originals = sys.stdout, sys.stderr
+    send_notices_to(observer)
+    sys.stdout, sys.stderr = writers
+    try:
+        yield
+    finally:
+        sys.stdout, sys.stderr = originals
+        for writer in writers:
+            writer.finish()
+
+
+def interrupt_on_sigterm() -> None:
+    """Also where it would be ignored: in a container's process 1, or SIGINT in a shell's background job."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+
+
+def run_interruptibly(coroutine: Coroutine[Any, Any, _Result], last_words: Callable[[], None]) -> _Result:
+    """Run on a new loop. A signal cancels it and raises KeyboardInterrupt, or failing that ends the process."""
+    interrupted = False
+
+    def force_exit() -> None:
+        time.sleep(_GRACE)
+        last_words()
+        time.sleep(0.1)  # for the network thread to send them
+        os._exit(INTERRUPTED)
+
+    async def guarded() -> _Result:
+        loop, task = asyncio.get_running_loop(), asyncio.current_task()
+        assert task is not None
+
+        def on_signal(number: int, frame: object) -> None:
+            nonlocal interrupted
+            if not interrupted:
+                interrupted = True
+                threading.Thread(target=force_exit, daemon=True).start()
+                loop.call_soon_threadsafe(task.cancel)
+
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, on_signal)
+        return await coroutine
+
+    try:
+        return loops.run(guarded())
+    except BaseException:
+        if interrupted:
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        if not interrupted:
+            interrupt_on_sigterm()

@@ -1,0 +1,61 @@
+"""Decides whether a run goes on after one of its nodes has failed, and which failure to show."""
+
+import logging
+from typing import Any
+
+from asyncfl.errors import Error, PeerError, QuorumError, UsageError
+
+logger = logging.getLogger("asyncfl")
+
+UNDECIDED_LIMIT = 10.0  # seconds to wait for some node's first call, which shows whether there is a quorum
+
+
+class Verdict:
+    def __init__(self, nodes: int, server_id: int) -> None:
+        self._nodes = nodes
+        self._server_id = server_id
+        self._calls: dict[int, dict[str, Any]] = {}  # by number
+        self._latest: dict[int, int] = {}  # each node's latest call
+        self.failures: dict[int, Error] = {}
+        self.undecided: list[int] = []
+
+    def observe(self, event: dict[str, Any]) -> None:
+        if event["type"] == "call":
+            self._latest[event["node"]] = event["call"]
+            if event["node"] == self._server_id or not event["star"]:
+                self._calls[event["call"]] = event
+            else:  # in a star, the server's quorum is the one that counts
+                self._calls.setdefault(event["call"], {**event, "quorum": event["quorum"] or None})
+
+    def add_failure(self, node: int, error: Error) -> None:
+        self.failures[node] = error
+        self.undecided.append(node)
+
+    def judge(self, *, patient: bool) -> Error | None:
+        """The failure that ends the run, if there is one. If `patient`, unclear cases stay undecided."""
+        for node in list(self.undecided):
+            error, borne = self.failures[node], self._is_borne(node)
+            if borne:
+                self.undecided.remove(node)
+                logger.warning("%s; the others go on without it", error)
+            elif borne is not None or not patient:
+                return self._origin(error)
+        return None
+
+    def _is_borne(self, node: int) -> bool | None:
+        """Whether a quorum lets the others finish without this node. None if that is not known yet."""
+        call = self._calls.get(self._latest.get(node, 1))
+        if len(self.failures) == self._nodes or isinstance(self.failures[node], UsageError | QuorumError):
+            return False
+        if call is not None and call["star"] and node == self._server_id:
+            return False
+        borne: bool | None = None if call is None else call["quorum"]
+        return borne
+
+    def _origin(self, error: Error) -> Error:
+        """A node that failed because its peer did has less to say than that peer."""
+        for _ in self.failures:
+            if type(error) is not PeerError or error.peer not in self.failures:
+                break
+            error = self.failures[error.peer]
+        return error

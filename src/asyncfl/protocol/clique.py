@@ -1,0 +1,79 @@
+"""The decentralized algorithm, over everyone or over a graph's neighbours."""
+
+from asyncfl.protocol import post, rounds
+from asyncfl.protocol.events import Aggregate, Answer, Fail, Skip, Work
+from asyncfl.protocol.messages import Kind
+from asyncfl.protocol.peers import Peers, lowest, only
+from asyncfl.protocol.state import Phase, State, Transition
+
+
+def next_round(state: State, stop: bool) -> Transition:
+    if state.round <= state.rules.rounds:
+        return state._replace(phase=Phase.OPEN), ()
+    ended = state.inbox.get(rounds.end_label(state), 0)
+    stragglers = state.peers if state.terms.loose else 0
+    return rounds.end_call(state, tell=stragglers, acknowledge=state.peers | ended)
+
+
+def opened(state: State, peers: Peers) -> Transition:
+    """Phase 1: send ldata with sequence number 1."""
+    former = post.acknowledge(state, state.peers & ~peers)  # for the others, the offer says as much
+    state, sent = rounds.offer(state, peers)
+    return state, sent + former
+
+
+def work(state: State) -> Work | None:
+    # Phase 2: answer each number 1. Each number 2 stays in the inbox.
+    if offers := state.held(Kind.OFFER) & state.peers & ~state.closed:
+        return Answer(lowest(offers), state.label(Kind.OFFER))
+    if awaited(state) and not state.expired:
+        return None
+    # Phase 3: aggregate the number 2s.
+    senders = state.held(Kind.UPDATE) & state.peers
+    if senders.bit_count() >= rounds.needed(state):
+        return Aggregate(state.label(Kind.UPDATE), senders, state.peers & ~senders)
+    # Below quorum is a fault unless the others went ahead, so here we are the straggler.
+    furthest = [label.round for label in state.inbox if label.call == state.call]
+    return Skip(state.round, max([state.round + 1, *furthest]))
+
+
+def done(state: State, finished: Work, stop: bool) -> Transition:
+    if isinstance(finished, Answer):
+        peer = only(finished.peer)
+        inbox = state.inbox.remove([finished.offer], peer)
+        state = state._replace(inbox=inbox, answered=state.answered | peer)
+        return post.send(state, state.label(Kind.UPDATE), peer)
+    unfinished = state.peers & ~(state.answered & state.held(Kind.UPDATE))
+    if isinstance(finished, Skip):
+        state, saved = post.advance(state, state.call, finished.to_round, abandon=unfinished)
+        state, effects = next_round(state, stop=False)
+        return state, saved + effects
+    return rounds.close_round(state, abandon=unfinished)
+
+
+def awaited(state: State) -> Peers:
+    return state.peers & ~(_heard(state) | state.gone | state.closed)
+
+
+def fault(state: State) -> Fail | None:
+    if failure := rounds.one_sided(state):
+        return failure
+    if not state.terms.loose:
+        return rounds.shortfall(state, _heard(state))
+    return None if state.closed or _ahead(state) else rounds.shortfall(state, state.held(Kind.UPDATE))
+
+
+def _heard(state: State) -> Peers:
+    """The peers from which nothing more is due in this round."""
+    offered = state.answered | state.held(Kind.OFFER)
+    if state.terms.loose:
+        offered |= _ahead(state)  # their offers have perished
+    return offered & state.held(Kind.UPDATE)
+
+
+def _ahead(state: State) -> Peers:
+    ahead = 0
+    for label, senders in state.inbox.items():
+        if label[:2] > (state.call, state.round):
+            ahead |= senders
+    return ahead & state.peers

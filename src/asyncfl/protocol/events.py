@@ -1,0 +1,153 @@
+"""What goes into a machine and what comes out."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple, TypeAlias
+
+from asyncfl.protocol.messages import Algorithm, Label, Terms
+from asyncfl.protocol.peers import Peers
+
+
+class Call(NamedTuple):
+    algorithm: Algorithm
+    rounds: int = 1
+    quorum: int | None = None  # None: everyone
+    sampled: bool = False
+
+
+# Events from the app's side.
+
+
+@dataclass(frozen=True, slots=True)
+class Begin:
+    call: Call
+
+
+@dataclass(frozen=True, slots=True)
+class Ready:
+    """The node is free. The answer is one piece of work, or nothing if it must wait."""
+
+
+@dataclass(frozen=True, slots=True)
+class Opened:
+    """Completes `Open`."""
+
+    peers: Peers
+
+
+@dataclass(frozen=True, slots=True)
+class Done:
+    """Completes any other work. `stop`: on_round returned true, or the answer was interrupted."""
+
+    stop: bool = False
+
+
+# Events from the network's side. They may come at any time.
+
+
+@dataclass(frozen=True, slots=True)
+class Received:
+    sender: int
+    label: Label
+
+
+@dataclass(frozen=True, slots=True)
+class LinkUp:
+    peer: int
+
+
+@dataclass(frozen=True, slots=True)
+class Gone:
+    """The peer left, or was given up on. A later `LinkUp` brings it back."""
+
+    peer: int
+
+
+@dataclass(frozen=True, slots=True)
+class Deadline:
+    call: int
+    round: int
+
+
+Event: TypeAlias = Begin | Ready | Opened | Done | Received | LinkUp | Gone | Deadline
+
+# Work: effects that run the app's code, one at a time.
+
+
+@dataclass(frozen=True, slots=True)
+class Open:
+    """Choose the round's peers, and take the snapshot of ldata that will be offered."""
+
+    round: int
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    """Run the client callback on this peer's offer."""
+
+    peer: int
+    offer: Label
+
+
+@dataclass(frozen=True, slots=True)
+class Aggregate:
+    """Run the server callback on these senders' messages."""
+
+    label: Label
+    senders: Peers
+    missing: Peers
+
+
+@dataclass(frozen=True, slots=True)
+class Skip:
+    """The others went ahead: keep ldata, and go on at a later round."""
+
+    round: int
+    to_round: int
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    """Run on_round."""
+
+    round: int
+
+
+Work: TypeAlias = Open | Answer | Aggregate | Skip | Report
+
+# Effects that the driver carries out at once, in order.
+
+
+@dataclass(frozen=True, slots=True)
+class Send:
+    label: Label
+    peers: Peers
+
+
+@dataclass(frozen=True, slots=True)
+class Save:
+    """Make the new state's position and outbox durable, with ldata."""
+
+
+@dataclass(frozen=True, slots=True)
+class Interrupt:
+    """Nobody needs the answer that is being computed."""
+
+
+class Cause(Enum):
+    GONE = auto()  # awaited peers left
+    PASSED = auto()  # awaited peers went past this round without us
+    BELOW_QUORUM = auto()
+    OTHER_TERMS = auto()  # the peers are in a different kind of call
+    ONE_SIDED = auto()  # the peers list us and we do not list them
+    MISSED_ROUNDS = auto()  # we restarted without our state
+
+
+@dataclass(frozen=True, slots=True)
+class Fail:
+    cause: Cause
+    peers: Peers
+    theirs: Terms | None = None
+
+
+Effect: TypeAlias = Work | Send | Save | Interrupt | Fail

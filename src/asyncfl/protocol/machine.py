@@ -1,0 +1,130 @@
+"""`step`: hands each event to the post or to the node's role in the call."""
+
+from typing import Protocol
+
+from asyncfl.protocol import clique, exchange, post, star_client, star_server
+from asyncfl.protocol.events import (
+    Answer,
+    Begin,
+    Call,
+    Cause,
+    Deadline,
+    Done,
+    Event,
+    Fail,
+    Gone,
+    Interrupt,
+    LinkUp,
+    Open,
+    Opened,
+    Ready,
+    Received,
+    Report,
+    Work,
+)
+from asyncfl.protocol.messages import Algorithm, Kind, Label, Terms
+from asyncfl.protocol.peers import Peers, only
+from asyncfl.protocol.state import Phase, State, Transition
+
+
+class Role(Protocol):
+    """What each algorithm's module provides. `awaited`, `work` and `fault` apply in Phase.WAIT."""
+
+    def next_round(self, state: State, stop: bool) -> Transition: ...
+    def opened(self, state: State, peers: Peers) -> Transition: ...
+    def awaited(self, state: State) -> Peers: ...
+    def work(self, state: State) -> Work | None: ...
+    def done(self, state: State, finished: Work, stop: bool) -> Transition: ...
+    def fault(self, state: State) -> Fail | None: ...
+
+
+def step(state: State, event: Event) -> Transition:
+    if state.phase is Phase.FAILED:
+        return state, ()
+    if isinstance(event, Ready):
+        return _next_work(state)
+    state, effects = _apply(state, event)
+    if failure := _fault(state):
+        return state._replace(phase=Phase.FAILED), (*effects, failure)
+    return state, effects
+
+
+def awaited(state: State) -> Peers:
+    """Whom this node waits for in its call."""
+    return _role(state).awaited(state) if state.phase is Phase.WAIT else 0
+
+
+def _role(state: State) -> Role:
+    if state.rules.algorithm is Algorithm.STAR:
+        return star_server if state.id == state.server_id else star_client
+    return clique if state.rules.algorithm is Algorithm.CLIQUE else exchange
+
+
+def _next_work(state: State) -> Transition:
+    work: Work | None
+    if state.doing is not None or state.phase is Phase.IDLE:
+        return state, ()
+    if state.phase is Phase.WAIT:
+        work = _role(state).work(state)
+    else:
+        work = Open(state.round) if state.phase is Phase.OPEN else Report(state.round - 1)
+    return (state, ()) if work is None else (state._replace(doing=work), (work,))
+
+
+def _apply(state: State, event: Event) -> Transition:
+    match event:
+        case Received(sender, label):
+            state, effects = post.receive(state, sender, label)
+            answering = label.kind is Kind.END and isinstance(state.doing, Answer)
+            if answering and _role(state) is star_client and star_client.is_over(state):
+                effects += (Interrupt(),)
+            return state, effects
+        case Done(stop):
+            finished, state = state.doing, state._replace(doing=None)
+            assert finished is not None
+            if isinstance(finished, Report):
+                return _role(state).next_round(state, stop)
+            return _role(state).done(state, finished, stop)
+        case Opened(peers):
+            return _role(state).opened(state._replace(doing=None), peers)
+        case Begin(rules):
+            return _begin(state, rules)
+        case LinkUp(peer):
+            back = state._replace(gone=state.gone & ~only(peer))
+            return post.link_up(back, peer, _ask(back, peer))
+        case Gone(peer):
+            return state._replace(gone=state.gone | only(peer)), ()
+        case Deadline(call, round) if state.phase is Phase.WAIT and (call, round) == (
+            state.call,
+            state.round,
+        ):
+            return state._replace(expired=True), ()
+    return state, ()
+
+
+def _begin(state: State, rules: Call) -> Transition:
+    loose = rules.quorum is not None or rules.sampled
+    state = state._replace(rules=rules, terms=Terms(rules.algorithm, rules.rounds, loose))
+    if state.round > 1:  # restarted in mid-call: the last round was saved before its report
+        return state._replace(phase=Phase.REPORT), ()
+    return _role(state).next_round(state, stop=False)
+
+
+def _ask(state: State, peer: int) -> Label | None:
+    """The request to repeat on a new link, since a CLOSED may have been lost with the old one."""
+    if _role(state) is star_client:
+        asked = state.phase is not Phase.IDLE and state.peers & only(peer)
+        return star_client.ask_label(state) if asked else None
+    return state.label(Kind.ASK) if awaited(state) & only(peer) else None
+
+
+def _fault(state: State) -> Fail | None:
+    if state.phase is Phase.IDLE:
+        return None
+    for label, senders in state.inbox.items():
+        if label.call == state.call and not label.terms.agree(state.terms):
+            return Fail(Cause.OTHER_TERMS, senders, label.terms)
+    # Once a round is being closed, nothing can undo it.
+    if state.phase is Phase.WAIT and (state.doing is None or isinstance(state.doing, Answer)):
+        return _role(state).fault(state)
+    return None

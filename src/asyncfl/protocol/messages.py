@@ -1,0 +1,71 @@
+"""What a message says about itself, and the boxes that hold messages."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from asyncfl.protocol.peers import Peers
+
+WHOLE_CALL = 0  # the round of a message that concerns a call rather than one of its rounds
+
+
+class Kind(IntEnum):
+    OFFER = 1  # the paper's sequence number 1: the sender's ldata
+    UPDATE = 2  # the paper's sequence number 2: the answer to an offer
+    END = 3  # "this call is over"
+    ASK = 4  # "I wait for you here"
+    CLOSED = 5  # "I went past there and have nothing for you"
+    ACK = 6  # "my position is this"
+
+
+class Algorithm(IntEnum):
+    NONE = 0
+    STAR = 1
+    CLIQUE = 2
+    EXCHANGE = 3
+
+
+class Terms(NamedTuple):
+    """The call that the sender believes it is in."""
+
+    algorithm: Algorithm = Algorithm.NONE
+    rounds: int = 0
+    loose: bool = False  # rounds may close without some peer
+
+    def agree(self, other: "Terms") -> bool:
+        # In a star, sampling and quorum are the server's business alone.
+        return self == other or (self.algorithm is Algorithm.STAR and self[:2] == other[:2])
+
+
+class Label(NamedTuple):
+    call: int
+    round: int
+    kind: Kind
+    terms: Terms = Terms()
+
+
+class Box(dict[Label, Peers]):
+    """For each label, the peers that sent it or that need it. Never changed in place."""
+
+    __slots__ = ()
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+    def add(self, label: Label, peers: Peers) -> "Box":
+        if not peers:
+            return self
+        box = Box(self)
+        box[label] = self.get(label, 0) | peers
+        return box
+
+    def remove(self, labels: list[Label], peers: Peers) -> "Box":
+        box = self
+        for label in labels:
+            if self.get(label, 0) & peers:
+                if box is self:
+                    box = Box(self)
+                if rest := self[label] & ~peers:
+                    box[label] = rest
+                else:
+                    del box[label]
+        return box

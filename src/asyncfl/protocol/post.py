@@ -1,0 +1,110 @@
+"""The inbox and the outbox: early, late and repeated messages, and sending again."""
+
+from asyncfl.protocol.events import Effect, Save, Send
+from asyncfl.protocol.messages import WHOLE_CALL, Algorithm, Box, Kind, Label
+from asyncfl.protocol.peers import Peers, only
+from asyncfl.protocol.state import Phase, State, Transition
+
+_REQUESTS = (Kind.OFFER, Kind.ASK)
+
+
+def is_past(state: State, label: Label) -> bool:
+    if label.call != state.call:
+        return label.call < state.call
+    return WHOLE_CALL < label.round < state.round
+
+
+def send(state: State, label: Label, peers: Peers) -> Transition:
+    """Send a message, and keep it until those peers are past it."""
+    if not peers:
+        return state, ()
+    return state._replace(outbox=state.outbox.add(label, peers)), (Send(label, peers),)
+
+
+def acknowledge(state: State, peers: Peers) -> tuple[Effect, ...]:
+    return (Send(Label(state.call, state.round, Kind.ACK), peers),) if peers else ()
+
+
+def receive(state: State, sender: int, label: Label) -> Transition:
+    peer = only(sender)
+    if label.kind is Kind.CLOSED:
+        # An early one can be dropped: our own request, when we get there, will draw another.
+        current = label.call == state.call and label.round in (state.round, WHOLE_CALL)
+        if current and state.phase in (Phase.WAIT, Phase.REPORT) and state.peers & peer:
+            state = state._replace(closed=state.closed | peer)
+        return state, ()
+
+    position = label[:2]
+    outbox = state.outbox.remove([kept for kept in state.outbox if kept[:2] < position], peer)
+    if label.kind is Kind.ACK:
+        return state._replace(outbox=outbox), ()
+    if is_past(state, label):
+        state = state._replace(outbox=outbox)
+        return state, _decline(state, label, peer) + acknowledge(state, peer)
+    if label.kind is Kind.OFFER and state.answered & peer and position == (state.call, state.round):
+        return state._replace(outbox=outbox), ()
+    return state._replace(outbox=outbox, inbox=_drop_outdated(state.inbox.add(label, peer), peer)), ()
+
+
+def link_up(state: State, peer: int, ask: Label | None) -> Transition:
+    """Send again whatever the peer may still need."""
+    to = only(peer)
+    again: tuple[Effect, ...] = tuple(Send(label, to) for label in sorted(state.outbox) if state.outbox[label] & to)
+    if ask is not None:
+        again += (Send(ask, to),)
+    if (state.call, state.round) > (1, 1):
+        again += acknowledge(state, to)
+    return state, again
+
+
+def advance(state: State, call: int, round: int, *, abandon: Peers = 0) -> Transition:
+    """Move to a later position. The peers in `abandon` get nothing more of the round that we leave."""
+    offer = state.label(Kind.OFFER)
+    outbox = state.outbox.remove([offer, state.label(Kind.UPDATE)], abandon)
+    if state.rules.quorum is not None:
+        outbox = outbox.remove(list(outbox), state.gone)  # or a lost peer's messages would pile up
+    after = state._replace(call=call, round=round, outbox=outbox, answered=0, closed=0, expired=False)
+
+    effects: tuple[Effect, ...] = (Save(),)
+    inbox = Box()
+    for label, senders in state.inbox.add(offer, state.answered & abandon).items():
+        if is_past(after, label):
+            effects += _decline(after, label, senders)
+        else:
+            inbox[label] = senders
+    return after._replace(inbox=inbox), effects
+
+
+def unacknowledged(state: State) -> Peers:
+    """The peers that may still need something from us. A node stays up for them."""
+    peers = 0
+    for needing in state.outbox.values():
+        peers |= needing
+    return peers & ~state.gone
+
+
+def _decline(state: State, request: Label, senders: Peers) -> tuple[Effect, ...]:
+    """Tell those who wait for us at a place that we have passed, unless their reply is on its way."""
+    if request.kind not in _REQUESTS:
+        return ()
+    for label, peers in state.outbox.items():
+        if label.call == request.call and request.round in (label.round, WHOLE_CALL):
+            senders &= ~peers
+    return (Send(request._replace(kind=Kind.CLOSED), senders),) if senders else ()
+
+
+def _drop_outdated(inbox: Box, peer: Peers) -> Box:
+    """Forget requests that their sender has moved on from, which bounds what a straggler holds."""
+    if len(inbox) == 1:
+        return inbox
+    theirs = [label for label, senders in inbox.items() if senders & peer]
+    newest = max(theirs)[:2]
+    return inbox.remove([label for label in theirs if label[:2] < newest and _perishes(label, newest)], peer)
+
+
+def _perishes(label: Label, newest: tuple[int, ...]) -> bool:
+    if label.kind is Kind.ASK:
+        return label.round != WHOLE_CALL or label.call < newest[0]
+    # Any other offer is still needed: by an exchange as its result, and by a restarted clique node
+    # so that its client callback runs as often as in an undisturbed run.
+    return label.kind is Kind.OFFER and (label.terms.loose or label.terms.algorithm is Algorithm.STAR)

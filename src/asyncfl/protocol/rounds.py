@@ -1,0 +1,51 @@
+"""What the algorithms share: going from round to round, and ending a call."""
+
+from asyncfl.protocol import post
+from asyncfl.protocol.events import Cause, Fail
+from asyncfl.protocol.messages import Kind, Label
+from asyncfl.protocol.peers import Peers
+from asyncfl.protocol.state import Phase, State, Transition
+
+
+def end_label(state: State) -> Label:
+    return Label(state.call, state.rules.rounds + 1, Kind.END, state.terms)
+
+
+def offer(state: State, peers: Peers) -> Transition:
+    return post.send(state._replace(phase=Phase.WAIT, peers=peers, closed=0), state.label(Kind.OFFER), peers)
+
+
+def close_round(state: State, *, abandon: Peers = 0) -> Transition:
+    return post.advance(state._replace(phase=Phase.REPORT), state.call, state.round + 1, abandon=abandon)
+
+
+def end_call(state: State, *, tell: Peers = 0, acknowledge: Peers = 0) -> Transition:
+    state, told = post.send(state, end_label(state), tell)
+    state, effects = post.advance(state._replace(phase=Phase.IDLE, peers=0), state.call + 1, 1)
+    return state, effects + told + post.acknowledge(state, acknowledge)
+
+
+def needed(state: State) -> int:
+    """How many updates this round must have."""
+    everyone = state.peers.bit_count()
+    return everyone if state.rules.quorum is None else min(state.rules.quorum, everyone)
+
+
+def shortfall(state: State, heard: Peers) -> Fail | None:
+    """The failure, if this round can no longer hear from enough peers."""
+    if not (state.expired or state.gone or state.closed):
+        return None
+    missing = state.peers & ~heard
+    lost = missing if state.expired else missing & (state.gone | state.closed)
+    if (state.peers & ~lost).bit_count() >= needed(state):
+        return None
+    if state.rules.quorum is None and lost & state.gone:
+        return Fail(Cause.GONE, lost & state.gone)
+    if state.rules.quorum is None and lost & state.closed:
+        return Fail(Cause.PASSED, lost & state.closed)
+    return Fail(Cause.BELOW_QUORUM, lost)
+
+
+def one_sided(state: State) -> Fail | None:
+    strangers = (state.held(Kind.OFFER) | state.held(Kind.ASK)) & ~state.peers
+    return Fail(Cause.ONE_SIDED, strangers) if strangers else None

@@ -1,0 +1,52 @@
+"""One node's state."""
+
+from enum import IntEnum, auto
+from typing import NamedTuple, TypeAlias
+
+from asyncfl.protocol.events import Call, Effect, Work
+from asyncfl.protocol.messages import Algorithm, Box, Kind, Label, Terms
+from asyncfl.protocol.peers import Peers
+
+
+class Phase(IntEnum):
+    IDLE = auto()  # between calls
+    OPEN = auto()  # about to offer
+    WAIT = auto()  # answering offers and collecting updates
+    REPORT = auto()  # the round before `round` is saved, and on_round is due
+    FAILED = auto()
+
+
+class State(NamedTuple):
+    id: int
+    size: int
+    server_id: int = 0
+
+    # What a checkpoint keeps. A restarted node is a State with only these set.
+    call: int = 1
+    round: int = 1
+    outbox: Box = Box()
+
+    inbox: Box = Box()
+    gone: Peers = 0
+
+    # The call in progress.
+    phase: Phase = Phase.IDLE
+    rules: Call = Call(Algorithm.NONE, 0)
+    terms: Terms = Terms()
+    doing: Work | None = None
+
+    # The round in progress.
+    peers: Peers = 0
+    answered: Peers = 0
+    closed: Peers = 0  # these said CLOSED
+    expired: bool = False
+
+    def label(self, kind: Kind) -> Label:
+        return Label(self.call, self.round, kind, self.terms)
+
+    def held(self, kind: Kind) -> Peers:
+        """Who has sent us this round's message of that kind."""
+        return self.inbox.get(Label(self.call, self.round, kind, self.terms), 0)
+
+
+Transition: TypeAlias = tuple[State, tuple[Effect, ...]]

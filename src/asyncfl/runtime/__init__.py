@@ -1,0 +1,1 @@
+"""The one loop that drives a machine, calls the app's callbacks, and talks to a transport."""

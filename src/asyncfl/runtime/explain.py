@@ -1,0 +1,68 @@
+"""The machine's failures and waits, in words."""
+
+from asyncfl.errors import PeerError, QuorumError
+from asyncfl.protocol import rounds
+from asyncfl.protocol.events import Cause, Fail
+from asyncfl.protocol.messages import Algorithm, Terms
+from asyncfl.protocol.peers import members
+from asyncfl.protocol.state import State
+from asyncfl.text import name_nodes, place
+
+METHODS = {
+    Algorithm.STAR: "fl_centralized",
+    Algorithm.CLIQUE: "fl_decentralized",
+    Algorithm.EXCHANGE: "exchange",
+}
+
+
+def describe_call(terms: Terms) -> str:
+    method = METHODS.get(terms.algorithm, "nothing")
+    if terms.algorithm is Algorithm.EXCHANGE:
+        return method
+    quorum = ", with a quorum" if terms.loose and terms.algorithm is Algorithm.CLIQUE else ""
+    return f"{method}(rounds={terms.rounds}{quorum})"
+
+
+def explain(failure: Fail, state: State, fates: dict[int, str]) -> PeerError:
+    peers = members(failure.peers)
+    us, them, first = f"node {state.id}", name_nodes(peers), f"node {peers[0]}"
+    round = min(state.round, max(state.rules.rounds, 1))
+    where = place(state.call, round)
+    waits = f"{us} waits for {them} in {where}"
+    error = PeerError
+    match failure.cause:
+        case Cause.GONE:
+            message = f"{waits}, but {first} {fates.get(peers[0], 'is gone')}"
+        case Cause.PASSED if state.rules.algorithm is Algorithm.EXCHANGE:
+            message = f"{waits}, but {first} went past that call without listing {us} in an exchange"
+        case Cause.PASSED:
+            message = (
+                f"{waits}, but {first} is already past it: either it made another call there, "
+                f"or {us} was restarted without its state"
+            )
+        case Cause.OTHER_TERMS:
+            assert failure.theirs is not None
+            message = (
+                f"the nodes disagree on call {state.call}: {us} called {describe_call(state.terms)}, "
+                f"but {them} called {describe_call(failure.theirs)}"
+            )
+        case Cause.ONE_SIDED:
+            message = f"{first} lists {us} as a peer and waits for it in {where}, but {us} does not list {first}"
+        case Cause.MISSED_ROUNDS:
+            message = (
+                f"{us} is at {where}, but its server, {first}, is further on. "
+                "A restarted node can rejoin only with its state (--state) or under a quorum"
+            )
+        case Cause.BELOW_QUORUM:
+            error = QuorumError
+            reachable = state.peers.bit_count() - len(peers)
+            have = f"had {reachable} by the deadline" if state.expired else f"can get at most {reachable}"
+            message = (
+                f"{us} is below quorum in {where}: it needs {rounds.needed(state)} updates and {have}. "
+                f"Missing: {them}{known_fate(peers, fates)}"
+            )
+    return error(message, node=state.id, peer=peers[0], round=round)
+
+
+def known_fate(peers: list[int], fates: dict[int, str]) -> str:
+    return next((f" (node {peer} {fates[peer]})" for peer in peers if peer in fates), "")

@@ -1,0 +1,141 @@
+"""What a node reports as it runs: to a launcher's display, and to files under `out`.
+
+Every event is a dict with "type" and "node". docs/results.md lists those that are stored.
+"""
+
+import json
+import math
+import operator
+import time
+from pathlib import Path
+from typing import Any, TextIO
+
+from asyncfl.config import Config
+from asyncfl.errors import StorageError, UsageError
+from asyncfl.runtime.host import Host
+from asyncfl.wire import files
+
+RECORD_FORMAT = 1
+RESULT_FORMAT = 1
+
+
+class Recorder:
+    def __init__(self, config: Config, host: Host) -> None:
+        self._config = config
+        self._host = host
+        self._file: TextIO | None = None
+        self._round: dict[str, Any] | None = None
+        self._began = 0.0
+        self.callback_seconds = 0.0
+        self.bytes_received = 0
+
+    def open(self, *, resumed: bool) -> None:
+        config = self._config
+        if config.out is None:
+            return
+        path = config.out / f"node-{config.id}.jsonl"
+        try:
+            config.out.mkdir(parents=True, exist_ok=True)
+            if not resumed:
+                _set_aside(path, path.with_suffix(".result"))
+            self._file = path.open("a", encoding="utf-8", buffering=1)
+            if self._file.tell():
+                self._file.write("\n")  # a crash may have cut the last line short
+        except OSError as error:
+            raise StorageError(f"cannot write results to {config.out}: {error.strerror}") from error
+        run = config.model_dump(include={"nodes", "server_id", "seed"})
+        app = self._host.identity.get("app")
+        self._store({"type": "run", "format": RECORD_FORMAT, "app": app, **run, "time": time.time()})
+
+    def close(self) -> None:
+        file, self._file = self._file, None
+        if file is not None:
+            try:
+                file.close()
+            except OSError as error:
+                raise StorageError(f"cannot write {file.name}: {error.strerror}") from error
+
+    def announce(self, event: dict[str, Any]) -> None:
+        if self._host.observer is not None:
+            self._host.observer({**event, "node": self._config.id})
+
+    def log(self, call: int, round: int, metrics: dict[str, Any]) -> None:
+        numbers = {name: _number(name, value) for name, value in metrics.items()}
+        event = {"type": "metrics", "call": call, "round": round, "metrics": numbers}
+        self.announce(event)
+        stored = {name: value if math.isfinite(value) else None for name, value in numbers.items()}
+        if self._round is not None:
+            self._round["metrics"].update(stored)
+        else:
+            self._store({**event, "metrics": stored, "time": time.time()})
+
+    def begin_round(self, call: int, round: int, algorithm: str, bytes_sent: int) -> None:
+        self.announce({"type": "progress", "call": call, "round": round})
+        if self._file is not None:
+            self._began, self.callback_seconds, self.bytes_received = self._host.now(), 0.0, 0
+            self._round = {"type": "round", "call": call, "round": round, "algorithm": algorithm}
+            self._round |= {"time": time.time(), "senders": [], "missing": [], "metrics": {}}
+            self._round["bytes_sent"] = bytes_sent
+
+    def took_part(self, senders: list[int], missing: list[int]) -> None:
+        if self._round is not None:
+            self._round |= {"senders": senders, "missing": missing}
+
+    def end_round(self, bytes_sent: int) -> None:
+        record, self._round = self._round, None
+        if record is not None:
+            seconds = self._host.now() - self._began
+            record["bytes_sent"] = bytes_sent - record["bytes_sent"]
+            record["bytes_received"] = self.bytes_received
+            record["callback_seconds"] = round(self.callback_seconds, 6)
+            record["waiting_seconds"] = round(max(seconds - self.callback_seconds, 0.0), 6)
+            self._store(record)
+
+    def _store(self, record: dict[str, Any]) -> None:
+        if self._file is not None:
+            try:
+                self._file.write(json.dumps({"type": record["type"], "node": self._config.id, **record}) + "\n")
+            except OSError as error:
+                raise StorageError(f"cannot write {self._file.name}: {error.strerror}") from error
+
+
+def write_result(config: Config, result: object) -> None:
+    if config.out is not None:
+        path = config.out / f"node-{config.id}.result"
+        files.write_sections(path, "result", RESULT_FORMAT, [files.encode_stored(result, "result")])
+
+
+def load(path: str | Path) -> Any:
+    """Read a result that `--out` wrote. For the whole folder, gives the list of results by node."""
+    path = Path(path)
+    if not path.is_dir():
+        return files.decode_stored(files.read_sections(path, "result", RESULT_FORMAT)[0])
+    found = {int(file.stem[5:]): file for file in path.glob("node-*.*") if file.stem[5:].isdigit()}
+    if not found:
+        raise StorageError(f"{path} holds no results")
+    results = (path / f"node-{node}.result" for node in range(max(found) + 1))
+    return [load(file) if file.exists() else None for file in results]
+
+
+def _set_aside(*paths: Path) -> None:
+    """Move an earlier run's files to earlier-1/, earlier-2/, ... rather than overwrite them."""
+    existing = [path for path in paths if path.exists()]
+    number = 1
+    while existing:
+        folder = paths[0].parent / f"earlier-{number}"
+        if not any((folder / path.name).exists() for path in paths):
+            folder.mkdir(exist_ok=True)
+            for path in existing:
+                path.rename(folder / path.name)
+            return
+        number += 1
+
+
+def _number(name: str, value: Any) -> int | float:
+    try:
+        if isinstance(value, str | bytes):
+            raise TypeError
+        number = value.item() if hasattr(value, "item") else value
+        return operator.index(number) if isinstance(number, int) and abs(number) < 2**63 else float(number)
+    except (TypeError, ValueError, RuntimeError, OverflowError):
+        raise UsageError(f"the metric {name!r} must be one number, not a {type(value).__name__}") from None

@@ -1,0 +1,42 @@
+"""What a server callback receives."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, Protocol
+
+if TYPE_CHECKING:
+    from asyncfl.runtime.node import Node
+
+
+class Fold(Protocol):
+    """One round's aggregation, an update at a time, so that the updates are never all in memory.
+
+    A server callback offers one by having a method `begin_fold(updates)`, which gets an empty Updates
+    and returns a Fold, or None to be called in the usual way. A fold that is dropped must leave no trace.
+    """
+
+    def add(self, sender: int, update: Any) -> None:
+        """Called in ascending sender order. The update is the fold's own, to change or to keep."""
+
+    def result(self) -> Any:
+        """The new ldata."""
+
+
+class Updates(list[Any]):
+    """One round's updates, in ascending order of their senders."""
+
+    def __init__(
+        self,
+        updates: Iterable[Any] = (),
+        *,
+        senders: Iterable[int] | None = None,
+        round: int = 1,
+        ldata: Any = None,
+        missing: Iterable[int] = (),
+        node: "Node | None" = None,
+    ) -> None:
+        super().__init__(updates)
+        self.senders = list(range(len(self)) if senders is None else senders)
+        self.round = round
+        self.ldata = ldata  # what this node sent out
+        self.missing = list(missing)  # who was asked and did not answer in time
+        self.node = node  # None only where a test made the list

@@ -1,0 +1,190 @@
+"""The interface between a node and its network. docs/transports.md shows how to implement it."""
+
+import secrets
+from abc import ABC, abstractmethod
+from typing import Annotated, ClassVar, Protocol, Self
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from asyncfl.buffers import allocate
+from asyncfl.config import Address, Config
+from asyncfl.errors import UsageError
+from asyncfl.open_files import raise_file_limit
+from asyncfl.text import printable
+
+__all__ = [
+    "WIRE_VERSION",
+    "Address",
+    "Frame",
+    "Hello",
+    "Receiver",
+    "Sink",
+    "Transport",
+    "allocate",
+    "find_transport",
+    "printable",
+    "raise_file_limit",
+]
+
+WIRE_VERSION = 1
+_ENTRY_POINTS = "asyncfl.transports"
+
+
+class Frame:
+    """Bytes to send. They never change, and one frame may go to many peers.
+
+    The node sets `data` to None once no peer needs the frame. So read `data` once, when the frame's
+    turn comes, and skip the frame if it is None: that keeps a queue for a stalled peer small.
+    """
+
+    __slots__ = ("data",)
+
+    def __init__(self, data: bytes | memoryview) -> None:
+        self.data: bytes | memoryview | None = data
+
+
+class Sink:
+    """Room for one incoming frame. The node's own sinks may keep it on disk."""
+
+    def __init__(self, size: int) -> None:
+        self._data = allocate(size)
+        self._filled = 0
+
+    def space(self) -> memoryview:
+        """Where the next bytes go. It may be shorter than what remains of the frame."""
+        return self._data[self._filled :]
+
+    def wrote(self, count: int) -> None:
+        self._filled += count
+
+    def finish(self) -> memoryview:
+        """The whole frame, to pass to `Receiver.received`."""
+        return self._data
+
+    def abandon(self) -> None:
+        """The link broke before the frame was whole."""
+
+
+class Receiver(Protocol):
+    """What a transport reports to. Call these on the transport's own loop."""
+
+    def link_up(self, peer: int) -> None:
+        """Frames can flow. After any loss of frames, both ends must report this again."""
+
+    def link_down(self, peer: int, reason: str) -> None:
+        """The link broke, or an attempt to make it failed. The transport keeps trying."""
+
+    def refused(self, peer: int, reason: str, *, final: bool) -> None:
+        """Settings rule out a link. Not `final` if we turned a caller away, since it may be a stray."""
+
+    def sink(self, peer: int, size: int) -> Sink:
+        """Optional, for a large frame that arrives in pieces: where to put them. May call `pause`."""
+
+    def received(self, peer: int, data: memoryview) -> None:
+        """One whole frame, in a writable buffer that now belongs to the node."""
+
+
+class Transport(ABC):
+    """Moves opaque frames between node ids. It may reorder and repeat them.
+
+    A transport is made and used on a loop of its own in a background thread, so it is plain asyncio
+    code, and it goes on working while the app blocks its own loop.
+    """
+
+    in_process: ClassVar[bool] = False
+    """True if it links only nodes that share a loop. It then runs on that loop."""
+
+    def __init__(self, config: Config, receiver: Receiver) -> None:
+        self.config = config
+        self.receiver = receiver
+
+    @classmethod
+    def check(cls, config: Config) -> None:
+        """Raise UsageError if these settings cannot work or are unsafe. Does no I/O."""
+        return
+
+    @abstractmethod
+    async def start(self) -> None:
+        """Get ready to accept links, without waiting for any peer."""
+
+    @abstractmethod
+    def connect(self, peer: int) -> None:
+        """From now on, keep trying to have a link to this peer. Called at most once a peer."""
+
+    @abstractmethod
+    def send(self, peer: int, frame: Frame) -> None:
+        """Queue a frame without blocking. Drop it if there is no link."""
+
+    @abstractmethod
+    async def close(self) -> None:
+        """End all links and tasks, promptly."""
+
+    def forget(self, peer: int) -> None:
+        """The peer has finished: stop trying to link to it."""
+        return
+
+    def remote_host(self, peer: int) -> str | None:
+        """The address that this peer's link came from, if the transport has such a thing."""
+        return None
+
+    def pause(self, peer: int) -> None:
+        """The node is behind: hold this peer's frames back, if possible, until `resume`."""
+        return
+
+    def resume(self, peer: int) -> None:
+        return
+
+
+class Hello(BaseModel):
+    """What two nodes must agree on before a link is up."""
+
+    model_config = ConfigDict(frozen=True, strict=True)
+
+    version: int
+    federation: Annotated[str, Field(max_length=64)]
+    nodes: int
+    server_id: int
+    seed: int
+    id: Annotated[int, Field(ge=0)]
+    instance: Annotated[str, Field(max_length=64)]  # tells two processes with one id apart
+    link_timeout: Annotated[float, Field(ge=0.05, le=86_400)]
+
+    @classmethod
+    def of(cls, config: Config) -> Self:
+        shared = config.model_dump(include={"federation", "nodes", "server_id", "seed", "id", "link_timeout"})
+        return cls(version=WIRE_VERSION, instance=secrets.token_hex(8), **shared)
+
+    def disagreement(self, other: "Hello") -> str | None:
+        """Why these two cannot be linked, in words that fit both ends."""
+        for field, noun in _MUST_MATCH.items():
+            if (ours := getattr(self, field)) != (theirs := getattr(other, field)):
+                return f"they disagree on {noun}: node {self.id} has {ours!r}, node {other.id} has {theirs!r}"
+        if other.id == self.id:
+            return f"two nodes have id {self.id}"
+        if other.id >= self.nodes:
+            return f"id {other.id} is out of range for {self.nodes} nodes"
+        return None
+
+
+_MUST_MATCH = {
+    "version": "the wire version",
+    "federation": "the federation's name",
+    "nodes": "the federation's size (--nodes)",
+    "server_id": "the server id",
+    "seed": "the seed",
+}
+
+
+def find_transport(name: str) -> type[Transport]:
+    from importlib.metadata import entry_points
+
+    installed = entry_points(group=_ENTRY_POINTS)
+    if name not in installed.names:
+        raise UsageError(f"unknown transport {name!r}; installed: {', '.join(sorted(installed.names))}")
+    try:
+        found = installed[name].load()
+    except ImportError as error:
+        raise UsageError(f"the transport {name!r} cannot be loaded: {error}") from error
+    if not (isinstance(found, type) and issubclass(found, Transport)):
+        raise UsageError(f"the entry point {installed[name].value} is not a subclass of Transport")
+    return found

@@ -1,0 +1,1 @@
+"""Values and labels as bytes. docs/wire-format.md is the specification."""

@@ -1,0 +1,66 @@
+"""NumPy arrays and scalars as raw buffers. Imported only when one is sent or received."""
+
+import math
+import re
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+_SIMPLE_DTYPE = re.compile(r"[<>|][biufcSUVmM]\d{1,9}(\[\d{0,9}[A-Za-z]{1,2}\])?")
+
+
+def describe(array: np.ndarray[Any, Any]) -> tuple[list[Any], int, Callable[[memoryview], None]]:
+    """The array's description, its size in bytes, and a function that copies it to a buffer."""
+    # Fortran order is kept because sums, and so their last bits, depend on the layout.
+    fortran = array.flags.f_contiguous and not array.flags.c_contiguous
+
+    def copy_to(buffer: memoryview) -> None:
+        np.ndarray(array.shape, array.dtype, buffer, order="F" if fortran else "C")[...] = array
+
+    return [_describe_dtype(array.dtype), list(array.shape), fortran], array.nbytes, copy_to
+
+
+def rebuild(take: Callable[[int], memoryview], dtype: Any, shape: list[int], fortran: bool) -> Any:
+    kind = _simple_dtype(dtype) if isinstance(dtype, str) else _rebuild_dtype(dtype, 0)
+    if kind.itemsize == 0 and math.prod(shape) > 1:
+        raise ValueError("an array has items of no size")
+    buffer = take(math.prod(shape) * kind.itemsize)
+    return np.ndarray(shape, kind, buffer, order="F" if fortran else "C")
+
+
+def _describe_dtype(dtype: np.dtype[Any]) -> Any:
+    if dtype.fields is not None and dtype.names is not None:
+        parts = [dtype.fields[name][:2] for name in dtype.names]
+        fields = [
+            [name, _describe_dtype(part.base), list(part.shape), offset]
+            for name, (part, offset) in zip(dtype.names, parts, strict=True)
+        ]
+        return [dtype.itemsize, fields]
+    if dtype.hasobject or not _SIMPLE_DTYPE.fullmatch(dtype.str) or np.dtype(dtype.str) != dtype:
+        raise TypeError(f"arrays of dtype {dtype} cannot be sent")
+    return dtype.str
+
+
+@lru_cache(maxsize=64)
+def _simple_dtype(text: str) -> np.dtype[Any]:
+    if not _SIMPLE_DTYPE.fullmatch(text):  # keeps out object arrays, and NumPy's own parser of expressions
+        raise ValueError("an array has a dtype that is not allowed")
+    return np.dtype(text)
+
+
+def _rebuild_dtype(described: Any, depth: int) -> np.dtype[Any]:
+    if isinstance(described, str):
+        return _simple_dtype(described)
+    if depth > 32:
+        raise ValueError("an array's dtype is nested too deeply")
+    itemsize, fields = described
+    layout: Any = {
+        "names": [field[0] for field in fields],
+        "formats": [(_rebuild_dtype(field[1], depth + 1), tuple(field[2])) for field in fields],
+        "offsets": [field[3] for field in fields],
+        "itemsize": itemsize,
+    }
+    dtype: np.dtype[Any] = np.dtype(layout)
+    return dtype

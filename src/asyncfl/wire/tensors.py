@@ -1,0 +1,42 @@
+"""PyTorch tensors as raw buffers. Imported only when one is sent or received."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from asyncfl.wire.tags import ALIGNMENT
+
+_NAMES = (
+    "bool uint8 uint16 uint32 uint64 int8 int16 int32 int64 float16 bfloat16 float32 float64 "
+    "complex64 complex128 float8_e4m3fn float8_e5m2"
+)
+_DTYPES: dict[str, torch.dtype] = {name: vars(torch)[name] for name in _NAMES.split() if name in vars(torch)}
+
+
+def describe(tensor: torch.Tensor) -> tuple[list[Any], int, Callable[[memoryview], None]]:
+    """The tensor's description, its size in bytes, and a function that copies it to a buffer."""
+    name = str(tensor.dtype).removeprefix("torch.")
+    if tensor.layout != torch.strided or tensor.is_nested or tensor.is_meta or name not in _DTYPES:
+        raise TypeError(f"only dense tensors of plain dtypes can be sent, not {tensor.layout} of {name}")
+
+    def copy_to(buffer: memoryview) -> None:
+        torch.frombuffer(buffer, dtype=tensor.dtype).view(tensor.shape).copy_(tensor.detach())
+
+    described = [name, list(tensor.shape), tensor.requires_grad, type(tensor) is torch.nn.Parameter]
+    return described, tensor.numel() * tensor.element_size(), copy_to
+
+
+def rebuild(
+    take: Callable[[int], memoryview], name: str, shape: list[int], requires_grad: bool, parameter: bool
+) -> Any:
+    dtype = _DTYPES[name]
+    buffer = take(math.prod(shape) * dtype.itemsize)
+    if not buffer:
+        tensor = torch.empty(shape, dtype=dtype, device="cpu")
+    else:
+        tensor = torch.frombuffer(buffer, dtype=dtype).view(shape)
+        if tensor.data_ptr() % ALIGNMENT:
+            tensor = tensor.clone()
+    return torch.nn.Parameter(tensor, requires_grad) if parameter else tensor.requires_grad_(requires_grad)

@@ -1,0 +1,166 @@
+"""The four records that make a connection a link: HELLO, CHALLENGE, PROOF, and WELCOME or REFUSAL."""
+
+import asyncio
+import hmac
+import secrets
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from asyncfl import Config
+from asyncfl.transport import WIRE_VERSION, Hello, Sink, printable
+from asyncfl_tcp.connection import Connection, Refusal
+from asyncfl_tcp.framing import Record, Violation
+
+_Model = TypeVar("_Model", bound=BaseModel)
+
+
+class Versioned(BaseModel):
+    version: int  # the one field that every wire version has
+
+
+class Greeting(Versioned):
+    """The body of HELLO and WELCOME."""
+
+    hello: Hello
+    to: int
+    max_message_bytes: int
+    token: str  # in HELLO a nonce, and in WELCOME the listener's proof
+
+
+class Denial(BaseModel):
+    """The body of REFUSAL."""
+
+    reason: str
+    final: bool
+
+
+class Owner(Protocol):
+    config: Config
+    hello: Hello
+
+    def vet(self, greeting: Greeting) -> Denial | None:
+        """Whether an authenticated caller may be linked now."""
+
+    def adopt(self, connection: Connection, greeting: Greeting) -> None: ...
+
+
+class _Handshake:
+    def __init__(self, owner: Owner, connection: Connection, over: Callable[[str | None, bool], None]) -> None:
+        """`over` gets None on success, or why it failed and whether that is final."""
+        self.owner = owner
+        self.connection = connection
+        self.transcript = b""
+        self.due = Record.HELLO
+        self._over = over
+        limit = owner.config.handshake_timeout
+        self._timer = asyncio.get_running_loop().call_later(
+            limit, connection.end, f"the handshake took over {limit:g} s (handshake_timeout)"
+        )
+        connection.handler = self
+
+    def on_open(self) -> None:
+        pass
+
+    def admit(self, record: Record, length: int) -> Sink:
+        if record is not self.due and not (record is Record.REFUSAL and self.connection.dialing):
+            raise Violation(f"it sent {record.name} before the handshake allowed it")
+        if length > (limit := self.owner.config.max_handshake_bytes):
+            raise Violation(f"its {record.name} exceeds max_handshake_bytes ({limit:,})")
+        return Sink(length)
+
+    def on_record(self, record: Record, body: memoryview) -> None:
+        raise NotImplementedError
+
+    def on_close(self, reason: str, final: bool) -> None:
+        self._timer.cancel()
+        self._over(reason, final)
+
+    def succeed(self, greeting: Greeting) -> None:
+        self._timer.cancel()
+        self._over(None, False)
+        self.owner.adopt(self.connection, greeting)
+
+    def greeting(self, to: int, token: str) -> bytes:
+        limit = self.owner.config.max_message_bytes
+        greeting = Greeting(version=WIRE_VERSION, hello=self.owner.hello, to=to, max_message_bytes=limit, token=token)
+        return greeting.model_dump_json().encode()
+
+    def proof(self, role: bytes) -> bytes:
+        secret = self.owner.config.secret
+        key = secret.get_secret_value().encode() if secret else b""
+        return hmac.digest(key, role + self.transcript, "sha256")
+
+    def impostor(self, claimed: int) -> str | None:
+        tls = self.connection.tls
+        if tls is None or claimed in (ids := tls.peer_ids()):
+            return None
+        return f"a certificate for {f'node {ids[0]}' if ids else 'no node'} was presented as node {claimed}'s"
+
+
+class Dialing(_Handshake):
+    def __init__(
+        self, owner: Owner, connection: Connection, over: Callable[[str | None, bool], None], peer: int
+    ) -> None:
+        super().__init__(owner, connection, over)
+        self._peer = peer
+
+    def on_open(self) -> None:
+        if reason := self.impostor(self._peer):
+            raise Refusal(reason)
+        self.transcript = self.greeting(self._peer, secrets.token_hex(16))
+        self.connection.say(Record.HELLO, self.transcript)
+        self.due = Record.CHALLENGE
+
+    def on_record(self, record: Record, body: memoryview) -> None:
+        if record is Record.REFUSAL:
+            denial = _parse(Denial, body)
+            raise (Refusal if denial.final else Violation)(printable(denial.reason))
+        if record is Record.CHALLENGE:
+            self.transcript += body
+            self.connection.say(Record.PROOF, self.proof(b"dialer"))
+            self.due = Record.WELCOME
+            return
+        greeting = _parse(Greeting, body)
+        if not hmac.compare_digest(greeting.token.encode(), self.proof(b"listener").hex().encode()):
+            raise Refusal("it does not know this run's secret")
+        if reason := self.owner.hello.disagreement(greeting.hello):
+            raise Refusal(reason)
+        if greeting.hello.id != self._peer:
+            raise Refusal(f"node {greeting.hello.id} answers at its address")
+        self.succeed(greeting)
+
+
+class Answering(_Handshake):
+    def on_record(self, record: Record, body: memoryview) -> None:
+        if record is Record.HELLO:
+            if (version := _parse(Versioned, body).version) != WIRE_VERSION:
+                self._refuse(f"they disagree on the wire version: {WIRE_VERSION} and {version}")
+            self._greeting = _parse(Greeting, body)
+            challenge = secrets.token_bytes(16)
+            self.transcript = bytes(body) + challenge
+            self.connection.say(Record.CHALLENGE, challenge)
+            self.due = Record.PROOF
+            return
+        caller = self._greeting.hello.id
+        if not hmac.compare_digest(body, self.proof(b"dialer")):
+            self._refuse("the two do not have the same secret, so they belong to different runs")
+        if reason := self.impostor(caller):
+            self._refuse(reason)
+        if denial := self.owner.vet(self._greeting):
+            self.connection.say(Record.REFUSAL, denial.model_dump_json().encode())
+            raise Violation(denial.reason)  # the owner has said what there is to say
+        self.connection.say(Record.WELCOME, self.greeting(caller, self.proof(b"listener").hex()))
+        self.succeed(self._greeting)
+
+    def _refuse(self, reason: str) -> None:
+        self.connection.say(Record.REFUSAL, Denial(reason=reason, final=True).model_dump_json().encode())
+        raise Refusal(reason)
+
+
+def _parse(model: type[_Model], body: memoryview) -> _Model:
+    try:
+        return model.model_validate_json(bytes(body))
+    except ValidationError:
+        raise Violation("its handshake is malformed") from None

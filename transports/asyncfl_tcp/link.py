@@ -1,0 +1,72 @@
+"""A connection whose handshake is done."""
+
+from collections.abc import Callable
+
+from asyncfl import Config
+from asyncfl.transport import Frame, Receiver, Sink
+from asyncfl_tcp.connection import Connection, Refusal
+from asyncfl_tcp.framing import SINK_FROM, Record, Violation
+from asyncfl_tcp.handshake import Greeting
+
+_SIGNALS = (Record.BEAT, Record.PING, Record.PONG)
+
+
+class Link:
+    def __init__(
+        self,
+        config: Config,
+        receiver: Receiver,
+        connection: Connection,
+        greeting: Greeting,
+        closed: Callable[["Link", str, bool], None],
+    ) -> None:
+        self.connection = connection
+        self.peer = greeting.hello.id
+        self.instance = greeting.hello.instance
+        self._config = config
+        self._receiver = receiver
+        self._their_limit = greeting.max_message_bytes
+        self._closed = closed
+        self._rival: str | None = None  # another process that claims this peer's id
+        self._outlived_rival = False
+        connection.handler = self
+        connection.keep_alive(config.link_timeout, greeting.hello.link_timeout)
+
+    def send(self, frame: Frame) -> None:
+        size = len(frame.data or b"")
+        if size > self._their_limit:
+            self._receiver.refused(self.peer, _too_large(size, self.peer, self._their_limit), final=True)
+        else:
+            self.connection.send(frame)
+
+    def is_alive_beside(self, rival: str) -> bool:
+        """Whether the peer has answered since `rival` first claimed its id. If not, that may be its restart."""
+        if rival != self._rival:
+            self._rival, self._outlived_rival = rival, False
+            self.connection.signal(Record.PING)
+        return self._outlived_rival
+
+    def on_open(self) -> None:
+        pass
+
+    def admit(self, record: Record, length: int) -> Sink:
+        if record is not Record.DATA and (length or record not in _SIGNALS):
+            raise Violation(f"it sent a stray {record.name}")
+        if length > self._config.max_message_bytes:
+            raise Refusal(_too_large(length, self._config.id, self._config.max_message_bytes))
+        return self._receiver.sink(self.peer, length) if length >= SINK_FROM else Sink(length)
+
+    def on_record(self, record: Record, body: memoryview) -> None:
+        if record is Record.DATA:
+            self._receiver.received(self.peer, body)
+        elif record is Record.PING:
+            self.connection.signal(Record.PONG)
+        elif record is Record.PONG:
+            self._outlived_rival = True
+
+    def on_close(self, reason: str, final: bool) -> None:
+        self._closed(self, reason, final)
+
+
+def _too_large(size: int, node: int, limit: int) -> str:
+    return f"a message of {size:,} bytes exceeds node {node}'s max_message_bytes ({limit:,})"

@@ -1,0 +1,258 @@
+"""Listening, dialing, and keeping one link for each peer."""
+
+import asyncio
+import logging
+import random
+from contextlib import suppress
+
+from asyncfl import Config, TransportError, UsageError
+from asyncfl.transport import Address, Frame, Hello, Receiver, Transport, allocate
+from asyncfl_tcp import sockets
+from asyncfl_tcp.connection import SCRATCH_SIZE, Connection, describe
+from asyncfl_tcp.handshake import Answering, Denial, Dialing, Greeting
+from asyncfl_tcp.link import Link
+from asyncfl_tcp.tls import Credentials
+
+logger = logging.getLogger("asyncfl")
+
+_FIRST_RETRY, _LONGEST_RETRY = 0.02, 1.0
+_BACKLOG = 4096
+_FLUSH_LIMIT = 0.5
+_COMPLAINTS = 32  # distinct warnings about strangers, so that they cannot flood the log
+
+
+class TcpTransport(Transport):
+    def __init__(self, config: Config, receiver: Receiver) -> None:
+        super().__init__(config, receiver)
+        self.hello = Hello.of(config)
+        self._credentials = Credentials(config.credentials, config.id) if config.credentials else None
+        self._scratch = (allocate(SCRATCH_SIZE), allocate(SCRATCH_SIZE if config.credentials else 0))
+        self._server: asyncio.Server | None = None
+        self._links: dict[int, Link] = {}
+        self._ever_linked: dict[int, tuple[str, str]] = {}  # each peer's latest instance and host
+        # Where federations follow each other on fixed ports, a caller that does not fit is merely early or late.
+        self._shares_ports = config.transport_options.get("shared_ports") == "true"
+        self._wanted: set[int] = set()
+        self._paused: set[int] = set()
+        self._dialers: dict[int, asyncio.Task[None]] = {}
+        self._pending: dict[Connection, None] = {}  # callers not yet authenticated, oldest first
+        self._connections: set[Connection] = set()
+        self._complaints: set[str] = set()
+        self._closing = False
+
+    @classmethod
+    def check(cls, config: Config) -> None:
+        if config.nodes > 1 and config.address is None and not config.peers:
+            raise UsageError(
+                f"node {config.id} has no address and knows no peer's, so it can reach nobody: "
+                "give --peer ID=HOST:PORT or --listen HOST:PORT"
+            )
+        if config.credentials is not None or config.insecure:
+            return
+        dialed = [address for peer, address in config.peers.items() if peer != config.id]
+        for address in (config.address, *dialed):
+            if address is not None and not address.is_loopback:
+                raise UsageError(
+                    f"{address} is not a loopback address, and node {config.id} has no credentials. "
+                    f"Make them with `asyncfl certs DIR --nodes {config.nodes}` and give "
+                    f"--credentials DIR/node-{config.id}, or give --insecure on a network that you trust"
+                )
+
+    async def start(self) -> None:
+        if self._credentials is not None and self._credentials.flaw:
+            logger.warning("node %d: %s", self.config.id, self._credentials.flaw)
+        address = self.config.address
+        if address is None:
+            return
+        sockets.make_room_for(self.config.nodes + min(self.config.nodes, self.config.max_pending_connections))
+        try:
+            hosts = await sockets.resolve(address)
+            loop = asyncio.get_running_loop()
+            self._server = await loop.create_server(self._answer, hosts, address.port, backlog=_BACKLOG)
+        except OSError as error:
+            message = f"node {self.config.id} cannot listen on {address}: {describe(error)}"
+            raise TransportError(message, node=self.config.id) from None
+
+    async def close(self) -> None:
+        self._closing = True
+        if self._server is not None:
+            self._server.close()
+        dialers = list(self._dialers.values())
+        for dialer in dialers:
+            dialer.cancel()
+        connections = list(self._connections)
+        for connection in connections:
+            connection.end("this node is closing", flush=True)
+        if waiting := [*dialers, *(connection.lost for connection in connections)]:
+            await asyncio.wait(waiting, timeout=_FLUSH_LIMIT)
+        for connection in connections:
+            connection.abort()
+        await asyncio.sleep(0)  # sockets close on the loop's next turn
+
+    def connect(self, peer: int) -> None:
+        self._wanted.add(peer)
+        self._dial_if_needed(peer)
+
+    def forget(self, peer: int) -> None:
+        self._wanted.discard(peer)
+
+    def send(self, peer: int, frame: Frame) -> None:
+        if link := self._links.get(peer):
+            link.send(frame)
+
+    def remote_host(self, peer: int) -> str | None:
+        return self._ever_linked[peer][1] if peer in self._ever_linked else None
+
+    def pause(self, peer: int) -> None:
+        self._paused.add(peer)
+        if link := self._links.get(peer):
+            link.connection.set_reading(False)
+
+    def resume(self, peer: int) -> None:
+        self._paused.discard(peer)
+        if link := self._links.get(peer):
+            link.connection.set_reading(True)
+
+    def _new_connection(self, *, dialing: bool) -> Connection:
+        connection = Connection(self._scratch, self._credentials, dialing)
+        self._connections.add(connection)
+        connection.lost.add_done_callback(lambda _: self._connections.discard(connection))
+        return connection
+
+    # Dialing.
+
+    def _dial_if_needed(self, peer: int) -> None:
+        if self._needs_dialing(peer) and peer in self.config.peers and peer not in self._dialers:
+            self._dialers[peer] = asyncio.create_task(self._keep_dialing(peer, self.config.peers[peer]))
+
+    def _needs_dialing(self, peer: int) -> bool:
+        return peer in self._wanted and peer not in self._links and not self._closing
+
+    async def _keep_dialing(self, peer: int, address: Address) -> None:
+        pause = _FIRST_RETRY
+        try:
+            if peer in self._ever_linked:
+                await asyncio.sleep(pause)  # a link that breaks as soon as it is made must not spin
+            while self._needs_dialing(peer):
+                trouble, final = await self._dial(peer, address)
+                if trouble is not None and self._needs_dialing(peer):
+                    # Once linked, a refusal more likely means that the address has passed to someone else.
+                    if final and peer not in self._ever_linked:
+                        flaw = self._credentials and self._credentials.flaw
+                        self.receiver.refused(peer, flaw or trouble, final=True)
+                        return
+                    self.receiver.link_down(peer, f"{address}: {trouble}")
+                if self._needs_dialing(peer):
+                    await asyncio.sleep(pause * random.uniform(0.5, 1.0))
+                    pause = min(2 * pause, _LONGEST_RETRY)
+        finally:
+            del self._dialers[peer]
+
+    async def _dial(self, peer: int, address: Address) -> tuple[str | None, bool]:
+        loop = asyncio.get_running_loop()
+        outcome: asyncio.Future[tuple[str | None, bool]] = loop.create_future()
+
+        def over(trouble: str | None, final: bool) -> None:
+            with suppress(asyncio.InvalidStateError):
+                outcome.set_result((trouble, final))
+
+        def make() -> Connection:
+            connection = self._new_connection(dialing=True)
+            Dialing(self, connection, over, peer)
+            return connection
+
+        try:
+            hosts = await sockets.resolve(address)
+        except OSError as error:
+            return f"cannot look up that name ({describe(error)})", False
+        trouble = "that name has no address"
+        for host in hosts:
+            try:
+                async with asyncio.timeout(self.config.handshake_timeout):
+                    connected = await sockets.connect(host, address.port)
+                await loop.create_connection(make, sock=connected)
+            except OSError as error:
+                trouble = describe(error) if error.errno else "no answer"
+            else:
+                return await outcome
+        return trouble, False
+
+    # Answering.
+
+    def _answer(self) -> Connection:
+        connection = self._new_connection(dialing=False)
+
+        def over(trouble: str | None, final: bool) -> None:
+            self._pending.pop(connection, None)
+            if trouble is not None:
+                self._complain(connection.remote, trouble, final)
+
+        Answering(self, connection, over)
+        self._pending[connection] = None
+        # The oldest goes, so that idle strangers cannot keep a member out.
+        if len(self._pending) > (limit := self.config.max_pending_connections):
+            next(iter(self._pending)).end(f"over {limit} callers are unauthenticated (max_pending_connections)")
+        return connection
+
+    def _complain(self, remote: str, trouble: str, final: bool) -> None:
+        news = trouble not in self._complaints and len(self._complaints) < _COMPLAINTS
+        notable = final or "max_" in trouble or "_timeout" in trouble
+        if news and notable:
+            self._complaints.add(trouble)
+        level = logging.WARNING if news and notable else logging.DEBUG
+        logger.log(level, "node %d closed a connection from %s: %s", self.config.id, remote, trouble)
+
+    def vet(self, greeting: Greeting) -> Denial | None:
+        caller, us = greeting.hello.id, self.config.id
+        reason = self.hello.disagreement(greeting.hello)
+        if reason is None and greeting.to != us:
+            reason = f"node {caller} dialed node {greeting.to}, but node {us} answers at that address"
+        if self._shares_ports:
+            if caller in self._ever_linked and self._ever_linked[caller][0] != greeting.hello.instance:
+                reason = reason or f"node {us} is still in a federation with another node {caller}"
+            if reason is not None:
+                return Denial(reason=reason, final=False)
+        link = self._links.get(caller)
+        if reason is None and link is not None:
+            if link.instance == greeting.hello.instance:
+                return Denial(reason="it dialed us too", final=False) if self._prevails(link) else None
+            if not link.is_alive_beside(greeting.hello.instance):
+                return Denial(reason=f"it is still linked to another node with id {caller}", final=False)
+            reason = f"two nodes have id {caller}"
+        if reason is None:
+            return None
+        self.receiver.refused(caller, reason, final=False)
+        return Denial(reason=reason, final=True)
+
+    # Links.
+
+    def _prevails(self, link: Link) -> bool:
+        """When two nodes dial each other at once, both keep the connection that the lower id made."""
+        return link.connection.dialing and self.config.id < link.peer
+
+    def adopt(self, connection: Connection, greeting: Greeting) -> None:
+        peer = greeting.hello.id
+        old = self._links.get(peer)
+        link = Link(self.config, self.receiver, connection, greeting, self._link_closed)
+        if old is not None and connection.dialing and not self._prevails(link):
+            connection.end("it dialed us too")
+            return
+        self._links[peer] = link
+        if old is not None:
+            old.connection.end("a new connection replaced it")
+            self.receiver.link_down(peer, "a new connection replaced it")
+        self._ever_linked[peer] = (link.instance, connection.remote)
+        connection.set_reading(peer not in self._paused)
+        self.receiver.link_up(peer)
+
+    def _link_closed(self, link: Link, reason: str, final: bool) -> None:
+        if self._links.get(link.peer) is not link:
+            return
+        del self._links[link.peer]
+        if self._closing:
+            return
+        self.receiver.link_down(link.peer, reason)
+        if final:
+            self.receiver.refused(link.peer, reason, final=True)
+        else:
+            self._dial_if_needed(link.peer)

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any, ClassVar, TypeVar
 
 from asyncfl.config import Config
+from asyncfl.runtime.intake import Intake
 from asyncfl.runtime.loops import new_loop
 from asyncfl.transport import Frame, Receiver, Sink, Transport
 
@@ -87,6 +88,8 @@ class Bridge(Transport):
         self._backlog: dict[int, int] = {}
         self._paused: set[int] = set()
         self._counting = threading.Lock()
+        self._held: set[int] = set()
+        self._intake = Intake(self._hold, config.state)
 
     async def start(self) -> None:
         self._thread = _NetworkThread.acquire()
@@ -134,6 +137,9 @@ class Bridge(Transport):
     def send(self, peer: int, frame: Frame) -> None:
         self._to_network.put(self._inner.send, peer, frame)
 
+    def await_turn(self, peer: int | None, deadline: float | None) -> None:
+        self._to_network.put(self._intake.await_turn, peer, deadline)
+
     def remote_host(self, peer: int) -> str | None:
         return self._inner.remote_host(peer)
 
@@ -149,7 +155,7 @@ class Bridge(Transport):
         self._to_node.put(lambda: self.receiver.refused(peer, reason, final=final))
 
     def sink(self, peer: int, size: int) -> Sink:
-        return Sink(size)
+        return self._intake.sink(peer, size)
 
     def received(self, peer: int, data: memoryview) -> None:
         with self._counting:
@@ -171,5 +177,13 @@ class Bridge(Transport):
         self.receiver.received(peer, data)
 
     def _resume(self, peer: int) -> None:
-        if peer not in self._paused:
+        if peer not in self._paused and peer not in self._held:
             self._inner.resume(peer)
+
+    def _hold(self, peer: int, held: bool) -> None:
+        if held:
+            self._held.add(peer)
+            self._inner.pause(peer)
+        else:
+            self._held.discard(peer)
+            self._resume(peer)

@@ -1,7 +1,7 @@
 """One call in progress: does the work that the machine hands out, with the app's data and callbacks."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -10,7 +10,7 @@ from asyncfl.buffers import allocate
 from asyncfl.errors import CodecError, Error
 from asyncfl.protocol.events import Aggregate, Answer, Begin, Call, Done, Open, Opened, Report, Skip
 from asyncfl.protocol.messages import Algorithm, Kind, Label
-from asyncfl.protocol.peers import members
+from asyncfl.protocol.peers import Peers, lowest, members, only
 from asyncfl.protocol.state import Phase
 from asyncfl.runtime import callbacks, headers
 from asyncfl.runtime.callbacks import INTERRUPTED, Callback
@@ -20,7 +20,7 @@ from asyncfl.runtime.explain import METHODS, known_fate
 from asyncfl.runtime.payloads import EVERYONE
 from asyncfl.runtime.plans import Plan
 from asyncfl.runtime.records import Recorder
-from asyncfl.runtime.updates import Updates
+from asyncfl.runtime.updates import Fold, Updates
 from asyncfl.text import name_nodes, place
 from asyncfl.wire.decoder import decode
 from asyncfl.wire.encoder import encode
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger("asyncfl")
 
 _DONE = Done()
+_LARGE = 2 << 20
 
 
 @dataclass(repr=False)  # a repr would show pdata
@@ -50,6 +51,9 @@ class Job:
     last_round: int = 0  # the last that changed ldata
     answering: int | None = None
     _offer: bytes | memoryview = b""
+    _offer_size: int = 0
+    _fold: Fold | None = None
+    _unfolded: Peers = 0
 
     async def run(self) -> Any:
         driver = self.driver
@@ -57,7 +61,8 @@ class Job:
         while driver.state.phase is not Phase.IDLE:
             work = driver.next_work()
             if work is None:
-                await driver.wait()
+                if not self._fold_next():
+                    await driver.wait()
                 continue
             driver.waiting_since = None
             if isinstance(work, Answer):
@@ -87,8 +92,10 @@ class Job:
             label = self.driver.state.label(Kind.OFFER)
             offer = self._encode(self.ldata, label, "ldata" if self.callbacks else "data")
             self.driver.outgoing.put(label, EVERYONE, offer)
+            self._offer_size = len(offer)
             if self.rules.algorithm is Algorithm.CLIQUE:
                 self._offer = offer
+        self._begin_fold(peers)
         self.driver.feed(Opened(peers))
         self.driver.set_deadline(self.deadline)
 
@@ -120,9 +127,11 @@ class Job:
         if missing:
             fate = known_fate(missing, self.driver.links.fates)
             logger.warning("node %d closed %s without %s%s", self.node.id, self._place(), name_nodes(missing), fate)
-        values = [self._decode(self._take(work.label, sender), sender) for sender in senders]
+        values = (self._decode(self._take(work.label, sender), sender) for sender in senders)
         if self.rules.algorithm is Algorithm.EXCHANGE:
             self.ldata = dict(zip(senders, values, strict=True))
+        elif self._fold is not None:
+            self.ldata = self._finish_fold(self._fold, work)
         elif senders or self.node.size == 1:  # a node with no neighbours in this round keeps its ldata
             updates = Updates(
                 values, senders=senders, round=self.round, ldata=self.ldata, missing=missing, node=self.node
@@ -149,7 +158,50 @@ class Job:
             self.recorder.end_round(self.driver.bytes_sent)
         self.driver.feed(_DONE)
 
+    # Folding: the server callback takes each update as its turn comes, rather than all at the end.
+
+    def _begin_fold(self, peers: Peers) -> None:
+        self._fold = None
+        begin = getattr(self.callbacks["server"].function, "begin_fold", None) if self.callbacks and peers else None
+        if begin is not None:
+            self._fold = self._timed(begin, Updates(round=self.round, ldata=self.ldata, node=self.node))
+            self._unfolded = peers
+            self._announce_turn()
+
+    def _fold_next(self) -> bool:
+        if self._fold is None or not self._unfolded:
+            return False
+        label, sender = self.driver.state.label(Kind.UPDATE), lowest(self._unfolded)
+        if not self.driver.incoming.has(label, sender):
+            return False
+        self._timed(self._fold.add, sender, self._decode(self._take(label, sender), sender))
+        self._unfolded ^= only(sender)
+        self._announce_turn()
+        return True
+
+    def _finish_fold(self, fold: Fold, work: Aggregate) -> Any:
+        self._unfolded &= work.senders
+        while self._fold_next():
+            pass
+        self._fold = None
+        self._announce_turn()
+        return self._timed(fold.result)
+
+    def _announce_turn(self) -> None:
+        # Telling the network thread costs a wake-up, which small models would notice and do not need.
+        if self.rules.algorithm is Algorithm.STAR and self._offer_size >= _LARGE:
+            self.driver.links.await_turn(lowest(self._unfolded) if self._unfolded else None, self.deadline)
+
     # The app's code.
+
+    def _timed(self, method: Callable[..., Any], *args: Any) -> Any:
+        began = self.driver.host.now()
+        try:
+            return method(*args)
+        except Exception as error:
+            raise callbacks.blame(error, "server callback", self.node.id, self.round, f"in {self._place()}") from error
+        finally:
+            self.recorder.callback_seconds += self.driver.host.now() - began
 
     async def _call(self, name: str, *args: Any) -> Any:
         callback, began = self.callbacks[name], self.driver.host.now()

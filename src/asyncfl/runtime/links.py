@@ -63,6 +63,11 @@ class Links:
     def remote_host(self, peer: int) -> str | None:
         return self._transport.remote_host(peer)
 
+    def await_turn(self, peer: int | None, deadline: float | None) -> None:
+        """Say whose update a fold needs next, so that large ones of later peers stay out of memory."""
+        if isinstance(self._transport, Bridge):
+            self._transport.await_turn(peer, deadline)
+
     def catch_up(self) -> None:
         if isinstance(self._transport, Bridge):
             self._transport.catch_up()

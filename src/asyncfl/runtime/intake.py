@@ -1,0 +1,151 @@
+"""Keeps a folding server's memory level: large updates that come before their turn wait, or go to disk.
+
+All of this runs on the network thread.
+"""
+
+import asyncio
+import mmap
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from asyncfl.buffers import allocate
+from asyncfl.transport import Sink
+
+EARLY_BYTES = 64 << 20  # of updates in memory, beside the one whose turn it is
+_PATIENCE = 0.5  # seconds without a fold, after which held senders go to disk: the one ahead may be slow
+_HEAD_BYTES = 512 << 10  # room for what a transport has already read when it is paused
+_STAGING_BYTES = 1 << 20
+
+
+class Intake:
+    def __init__(self, hold: Callable[[int, bool], None], folder: Path | None) -> None:
+        self.hold = hold
+        self.folder = folder
+        self.staging = memoryview(b"")
+        self._turn: int | None = None  # None: nothing is being folded, and all goes to memory
+        self._deadline: float | None = None
+        self._in_memory: dict[int, int] = {}
+        self._waiting: dict[int, _HeldSink] = {}
+        self._timer: asyncio.TimerHandle | None = None
+
+    def sink(self, peer: int, size: int) -> Sink:
+        if self._admit(peer, size):
+            return Sink(size)
+        self._waiting[peer] = sink = _HeldSink(self, peer, size)
+        self.hold(peer, True)
+        self._watch()
+        return sink
+
+    def await_turn(self, peer: int | None, deadline: float | None) -> None:
+        """The fold has taken every update before `peer`'s."""
+        self._turn, self._deadline = peer, deadline
+        self._in_memory = {} if peer is None else {p: size for p, size in self._in_memory.items() if p >= peer}
+        for sender in sorted(self._waiting):
+            if not self._admit(sender, self._waiting[sender].size):
+                break
+            self._waiting[sender].settle(on_disk=False)
+        # Under a deadline, progress does not renew the patience: holding back must not make anyone late.
+        if self._timer is not None and (deadline is None or not self._waiting):
+            self._timer.cancel()
+            self._timer = None
+        self._watch()
+
+    def release(self, peer: int) -> None:
+        if self._waiting.pop(peer, None) is not None:
+            self.hold(peer, False)
+
+    def _admit(self, peer: int, size: int) -> bool:
+        if self._turn is None:
+            return True
+        early = sum(self._in_memory.values()) - self._in_memory.get(self._turn, 0)
+        if peer != self._turn and early + size > EARLY_BYTES:
+            return False
+        self._in_memory[peer] = size
+        return True
+
+    def _watch(self) -> None:
+        if self._waiting and self._timer is None:
+            patience = _PATIENCE if self._deadline is None else min(_PATIENCE, self._deadline / 20)
+            self._timer = asyncio.get_running_loop().call_later(patience, self._spill)
+
+    def _spill(self) -> None:
+        self._timer = None
+        for sink in list(self._waiting.values()):
+            sink.settle(on_disk=True)
+
+
+class _HeldSink(Sink):
+    """Holds a frame's first bytes until the intake decides where it goes."""
+
+    def __init__(self, intake: Intake, peer: int, size: int) -> None:
+        self.size = size
+        self._intake = intake
+        self._peer = peer
+        self._head = memoryview(mmap.mmap(-1, _HEAD_BYTES))
+        self._filled = 0
+        self._on_disk: bool | None = None
+        self._final: Sink | None = None
+
+    def settle(self, *, on_disk: bool) -> None:
+        self._on_disk = on_disk
+        self._intake.release(self._peer)
+
+    def space(self) -> memoryview:
+        if self._on_disk is None and self._filled < len(self._head):
+            return self._head[self._filled : self.size]
+        return self._moved().space()
+
+    def wrote(self, count: int) -> None:
+        if self._final is None:
+            self._filled += count
+        else:
+            self._final.wrote(count)
+
+    def finish(self) -> memoryview:
+        return self._moved().finish()
+
+    def abandon(self) -> None:
+        if self._final is not None:
+            self._final.abandon()
+        elif self._on_disk is None:
+            self._intake.release(self._peer)
+
+    def _moved(self) -> Sink:
+        """Made here, in the transport's own call, so that a full disk is reported on its link."""
+        if self._final is None:
+            if self._on_disk is None:  # the transport cannot pause
+                self.settle(on_disk=True)
+            self._final = _DiskSink(self._intake, self.size) if self._on_disk else Sink(self.size)
+            self._final.space()[: self._filled] = self._head[: self._filled]
+            self._final.wrote(self._filled)
+            del self._head
+        return self._final
+
+
+class _DiskSink(Sink):
+    """A file with no name, so that a crash leaves nothing behind."""
+
+    def __init__(self, intake: Intake, size: int) -> None:
+        intake.staging = intake.staging or allocate(_STAGING_BYTES)
+        self._staging = intake.staging
+        self._remaining = size
+        self._file: BinaryIO = tempfile.TemporaryFile(dir=intake.folder)  # noqa: SIM115
+
+    def space(self) -> memoryview:
+        return self._staging[: self._remaining]
+
+    def wrote(self, count: int) -> None:
+        self._file.write(self._staging[:count])
+        self._remaining -= count
+
+    def finish(self) -> memoryview:
+        with self._file:
+            self._file.flush()
+            return memoryview(mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_COPY))
+
+    def abandon(self) -> None:
+        with suppress(OSError):
+            self._file.close()

@@ -3,7 +3,7 @@
 import math
 import numbers
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, TypeAlias
 
 from asyncfl.config import Config
@@ -13,6 +13,10 @@ from asyncfl.runtime import seeds
 
 Graph: TypeAlias = Mapping[int, Iterable[int]]
 Plan: TypeAlias = Callable[[int], Peers]
+
+# Up to this size every node checks the whole graph, so that all refuse a bad one at once and in the same
+# words. Above it that would take a simulation quadratic time: node 0 does, and the others check their own edges.
+_ALL_CHECK_UP_TO = 128
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -69,32 +73,48 @@ def graph_plan(config: Config, graph: Graph | Callable[[int], Graph] | None) -> 
     return lambda round: peers
 
 
-def neighbours(config: Config, graph: Graph, name: str) -> Peers:
-    """Each node checks its own edges, so that together they check the graph in linear time."""
-    if not all(hasattr(graph, method) for method in ("__getitem__", "__contains__")) or isinstance(
-        graph, list | tuple | str
-    ):
+def neighbours(config: Config, graph: Any, name: str) -> Peers:
+    """This node's, once the graph has passed its checks."""
+    table = getattr(graph, "adj", graph)  # where networkx keeps its mapping
+    if not isinstance(table, Mapping):
         raise UsageError(f"{name} must map each id to its neighbours, not be a {type(graph).__name__}")
-    us = config.id
-    if us == 0:
-        peer_ids(config, graph, name)
-    if us not in graph:
-        raise UsageError(f"{name} has no entry for node {us}; give it an empty one if it has no neighbours")
-    ours = peer_ids(config, graph[us], name)
-    for peer in ours:
-        if peer == us:
-            raise UsageError(f"{name} makes node {us} its own neighbour")
-        if peer not in graph or us not in graph[peer]:
-            raise UsageError(f"{name} has a one-sided edge: node {us} lists node {peer}, which does not list it")
-    return group(ours)
+    if config.nodes <= _ALL_CHECK_UP_TO or config.id == 0:
+        peer_ids(config, table, name)
+        rows = {node: _row(config, table, node, name) for node in range(config.nodes)}
+        checked = list(rows)
+    else:
+        ours = _row(config, table, config.id, name)
+        rows = {config.id: ours} | {peer: _row(config, table, peer, name) for peer in ours}
+        checked = [config.id]
+    for node in checked:
+        for peer in rows[node]:
+            if node not in rows[peer]:
+                raise UsageError(f"{name} has a one-sided edge: node {node} lists node {peer}, which does not list it")
+    return group(rows[config.id])
+
+
+def _row(config: Config, table: Mapping[int, Any], node: int, name: str) -> set[int]:
+    try:
+        listed = table[node]
+    except KeyError:
+        raise UsageError(f"{name} has no entry for node {node}; give it an empty one if it has no neighbours") from None
+    if not isinstance(listed, Collection):  # an iterator would be empty for its second reader
+        raise UsageError(f"{name} must give node {node} a list or set of ids, not a {type(listed).__name__}")
+    row = set(peer_ids(config, listed, f"{name}, at node {node},"))
+    if node in row:
+        raise UsageError(f"{name} makes node {node} its own neighbour")
+    return row
 
 
 def peer_ids(config: Config, peers: Iterable[Any], name: str) -> list[int]:
-    if not isinstance(peers, Iterable):
-        raise UsageError(f"{name} needs a list of node ids, not {peers!r}")
-    ids = []
-    for peer in peers:
-        if not isinstance(peer, numbers.Integral) or not 0 <= int(peer) < config.nodes:
-            raise UsageError(f"{name} has the unknown id {peer!r}; the ids are 0 to {config.nodes - 1}")
+    try:
+        given = iter(peers)
+    except TypeError:
+        raise UsageError(f"{name} needs a list of node ids, not {peers!r}") from None
+    ids, size = [], config.nodes
+    for peer in given:
+        whole = type(peer) is int or (isinstance(peer, numbers.Integral) and not isinstance(peer, bool))
+        if not whole or not 0 <= peer < size:
+            raise UsageError(f"{name} has the unknown id {peer!r}; the ids are 0 to {size - 1}")
         ids.append(operator.index(peer))
     return ids

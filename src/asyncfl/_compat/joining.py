@@ -1,0 +1,162 @@
+"""From "node 0 is on that host" to an open Node whose peers are all up.
+
+The nodes first meet as a short-lived federation in which everyone dials node 0. It hands out the address book
+and a fresh name for the real federation, so federations that follow each other on the same ports never mix.
+"""
+
+import asyncio
+import errno
+import logging
+import math
+import os
+import secrets
+import socket
+import time
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from typing import Any, cast
+
+from asyncfl._compat.settings import BASE_PORT
+from asyncfl.config import Address, Config
+from asyncfl.errors import PeerError, TransportError
+from asyncfl.runtime.host import Host
+from asyncfl.runtime.links import Links
+from asyncfl.runtime.node import Node
+from asyncfl.runtime.session import NOTICE_AFTER
+from asyncfl.transport import Receiver, Transport
+
+logger = logging.getLogger("asyncfl")
+
+_PORT_RETRY = 0.05
+_REFUSED = os.strerror(errno.ECONNREFUSED).lower()
+
+
+async def join(config: Config, stack: AsyncExitStack, *, follows_another: bool) -> Node:
+    """Enter the real Node on `stack`. `config` knows only node 0's address and this node's own."""
+    if config.nodes == 1:  # it needs no port, and node 0 of a slower federation may still have that one
+        return await stack.enter_async_context(Node(config.model_copy(update={"peers": {}, "listen": None})))
+    await _wait_for_port(config, config.start_timeout if follows_another else 0)
+    host = _Surroundings()
+
+    async def enter(name: str, book: dict[int, Address]) -> Node:
+        # Everyone has started by now, so one that does not answer is lost rather than late.
+        known = {"federation": name, "peers": book, "start_timeout": config.reconnect_limit}
+        return await stack.enter_async_context(Node(config.model_copy(update=known), _host=host))
+
+    if config.id == 0:
+        async with Node(config.model_copy(update={"server_id": 0})) as meeting:
+            name, book = await _hand_out_book(meeting, config)
+            await meeting.exchange(book, None)  # each answers once it listens
+        node = await enter(name, book)
+    else:
+        async with Node(config.model_copy(update={"server_id": 0, "listen": None})) as meeting:
+            node = await enter(*await _fetch_book(meeting, config))
+            await meeting.exchange([0], None)
+    await _link_to(node, list(range(1, config.nodes)) if config.id == 0 else [0])
+    host.all_listen = True
+    return node
+
+
+async def _hand_out_book(meeting: Node, config: Config) -> tuple[str, dict[int, Address]]:
+    others = range(1, config.nodes)
+    book = {}
+    for peer, (port, server_id) in zip(others, await meeting.exchange(others, None), strict=True):
+        if server_id != config.server_id:
+            difference = f"node 0 has {config.server_id}, node {peer} has {server_id}"
+            raise PeerError(f"the nodes disagree on flSrvId: {difference}", node=0, peer=peer)
+        book[peer] = Address(_host_of(meeting, peer), port)
+    name = secrets.token_hex(16)
+    await meeting.exchange(others, (name, {peer: str(address) for peer, address in book.items()}))
+    return name, book
+
+
+async def _fetch_book(meeting: Node, config: Config) -> tuple[str, dict[int, Address]]:
+    assert config.listen is not None
+    await meeting.exchange([0], (config.listen.port, config.server_id))
+    [(name, entries)] = await meeting.exchange([0], None)
+    master = Address(_host_of(meeting, 0), config.peers[0].port)
+    return name, read_book(entries, master)
+
+
+def read_book(entries: dict[int, str], master: Address) -> dict[int, Address]:
+    book = {0: master}
+    for peer, entry in entries.items():
+        address = Address.parse(entry)
+        # A node that node 0 sees on loopback is on node 0's machine, which need not be ours.
+        book[peer] = address._replace(host=master.host) if address.is_loopback and not master.is_loopback else address
+    return book
+
+
+def _host_of(node: Node, peer: int) -> str:
+    host = node._session.driver.links.remote_host(peer)
+    assert host is not None
+    return host
+
+
+async def _link_to(node: Node, peers: list[int]) -> None:
+    """Node 0 opens its real Node last, so a link to it says that all are up."""
+    driver = node._session.driver
+    links = driver.links
+    for peer in peers:
+        links.want(peer)
+    await driver.wait_until(lambda: all(peer in links.seen or peer in links.fates for peer in peers), math.inf)
+    for peer in peers:
+        if peer not in links.seen:
+            message = f"node {node.id} cannot start, because node {peer} {links.fates[peer]}"
+            raise PeerError(message, node=node.id, peer=peer)
+
+
+async def _wait_for_port(config: Config, seconds: float) -> None:
+    """Where ids change hands, a node of the earlier federation may still have it. Nothing tells when it is free."""
+    assert config.listen is not None
+    began, next_notice = time.monotonic(), NOTICE_AFTER
+    while _is_taken(config.listen):
+        waited = time.monotonic() - began
+        if waited >= seconds:
+            raise TransportError(
+                f"node {config.id} cannot listen on {config.listen}: address already in use. "
+                f"End the program that has that port, or move all the ports with {BASE_PORT}",
+                node=config.id,
+            )
+        if waited >= next_notice:
+            next_notice *= 2
+            logger.warning("after %.0f s, node %d waits for %s to be free", waited, config.id, config.listen)
+        await asyncio.sleep(_PORT_RETRY)
+
+
+def _is_taken(address: Address) -> bool:
+    try:
+        socket.create_server(address, family=socket.AF_INET6 if ":" in address.host else socket.AF_INET).close()
+    except OSError as error:
+        return error.errno == errno.EADDRINUSE  # the transport reports any other trouble
+    return False
+
+
+class _Surroundings(Host):
+    """Once all nodes have listened, a closed port on this machine means that its node has ended."""
+
+    all_listen = False
+
+    def make_transport(self, config: Config, receiver: Receiver) -> Transport:
+        links = cast(Links, receiver)
+
+        def on_trouble(peer: int, reason: str) -> None:
+            # From another machine, a refusal may be a firewall's, and the peer may yet dial us.
+            if self.all_listen and reason.endswith(_REFUSED) and config.peers[peer].is_loopback:
+                fate = f"has ended: nothing listens on {config.peers[peer]} any more"
+                asyncio.get_running_loop().call_soon(links.ended, peer, fate, False)
+
+        return super().make_transport(config, cast(Receiver, _Overheard(links, on_trouble)))
+
+
+class _Overheard:
+    def __init__(self, links: Links, on_trouble: Callable[[int, str], None]) -> None:
+        self._links = links
+        self._on_trouble = on_trouble
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._links, name)
+
+    def link_down(self, peer: int, reason: str) -> None:
+        self._links.link_down(peer, reason)
+        self._on_trouble(peer, reason)

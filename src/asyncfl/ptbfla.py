@@ -1,0 +1,89 @@
+"""PTB-FLA's blocking API: `from asyncfl.ptbfla import *`. docs/ptb-fla.md lists what differs."""
+
+import queue
+import sys
+import time
+import weakref
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+from asyncfl._compat import calls
+from asyncfl._compat.calls import UNSET, Errand
+from asyncfl._compat.member import Member, Outcome, Reply
+from asyncfl._compat.services import service_get, service_post
+from asyncfl._compat.settings import check_ids
+from asyncfl.runtime.node import Node
+
+__all__ = ["PtbFla", "service_get", "service_post", "sys", "time"]  # programs rely on the last two
+
+_CLOSE_PATIENCE = 5.0  # seconds for which `del ptb` waits for peers that still need this node
+
+
+class PtbFla:
+    """One node, on localhost port 6000 + nodeId. Returns once all nodes are up; `del` or exit shuts it down."""
+
+    def __init__(self, noNodes: int, nodeId: int, flSrvId: int = 0) -> None:
+        self.noNodes, self.nodeId, self.flSrvId = check_ids(noNodes, nodeId, flSrvId)
+        self._member = Member(self.noNodes, self.nodeId, self.flSrvId, "localhost")
+        weakref.finalize(self, self._member.close, _CLOSE_PATIENCE).atexit = False
+        self._see_through(self._member.start)
+
+    def fl_centralized(
+        self,
+        sfun: Callable[[Any, list[Any]], Any],
+        cfun: Callable[[Any, Any, Any], Any],
+        localData: Any = UNSET,
+        privateData: Any = UNSET,
+        noIterations: int = UNSET,
+        **paper_names: Any,
+    ) -> Any:
+        """Run the star algorithm, by default once, and return this node's final local data.
+
+        Each client replies to the server's data with `cfun(localData, privateData, msg)`, and the server
+        keeps `sfun(privateData, msgs)`. The paper's names `ldata`, `pdata` and `noIters` work too.
+        """
+        arguments = (localData, privateData, noIterations)
+        return self._call(calls.algorithm(Node.fl_centralized, sfun, cfun, arguments, paper_names))
+
+    def fl_decentralized(
+        self,
+        sfun: Callable[[Any, list[Any]], Any],
+        cfun: Callable[[Any, Any, Any], Any],
+        localData: Any = UNSET,
+        privateData: Any = UNSET,
+        noIterations: int = UNSET,
+        **paper_names: Any,
+    ) -> Any:
+        """As `fl_centralized`, but every node is at once a server and a client of all the others."""
+        arguments = (localData, privateData, noIterations)
+        return self._call(calls.algorithm(Node.fl_decentralized, sfun, cfun, arguments, paper_names))
+
+    fl_centralised = fl_centralized
+    fl_decentralised = fl_decentralized
+
+    def get1Meas(self, peerId: int, odata: Any) -> Any:
+        """Swap data with one peer in the next time slot. `odata=None` skips the slot and returns None."""
+        return calls.only_one(self.getMeas([peerId], odata))
+
+    def getMeas(self, peerIds: Iterable[int], odata: Any) -> Any:
+        """Swap data with several peers in the next time slot, and return a list of theirs in that order."""
+        return self._call(calls.swap(peerIds, odata))
+
+    service_get = staticmethod(service_get)
+    service_post = staticmethod(service_post)
+
+    def _call(self, call: calls.Call) -> Any:
+        return self._see_through(partial(self._member.submit, call))
+
+    def _see_through(self, begin: Callable[[Reply], None]) -> Any:
+        inbox: queue.SimpleQueue[Errand | Outcome] = queue.SimpleQueue()
+        begin(inbox.put)
+        try:
+            while isinstance(message := inbox.get(), Errand):
+                with message.running():
+                    message.result = message.function(*message.args)
+        except BaseException:  # Ctrl-C, or sys.exit() in a callback
+            self._member.close(0)
+            raise
+        return message.unwrap()

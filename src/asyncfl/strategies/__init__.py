@@ -1,0 +1,19 @@
+"""Ready server callbacks, for a star or a clique. docs/training.md gives the formulas.
+
+A client returns `(model, weight)`, `(model, weight, metrics)`, or a bare model, which weighs 1.
+A model is any nesting of NumPy arrays, PyTorch tensors and numbers.
+"""
+
+from asyncfl.errors import UsageError as _UsageError
+
+try:
+    import numpy as _numpy  # noqa: F401
+except ModuleNotFoundError as error:
+    raise _UsageError("asyncfl.strategies needs NumPy: pip install 'asyncfl[numpy]'") from error
+
+from asyncfl.strategies._averaging import FedAvg
+from asyncfl.strategies._optimizers import FedAdagrad, FedAdam, FedAvgM, FedYogi
+from asyncfl.strategies._proximal import proximal_term
+from asyncfl.strategies._robust import Krum, Median, TrimmedMean
+
+__all__ = ["FedAdagrad", "FedAdam", "FedAvg", "FedAvgM", "FedYogi", "Krum", "Median", "TrimmedMean", "proximal_term"]

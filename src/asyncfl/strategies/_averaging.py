@@ -1,0 +1,98 @@
+"""Federated averaging, an update at a time."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from asyncfl.strategies._leaves import Vector
+from asyncfl.strategies._screening import Screen, with_senders
+
+if TYPE_CHECKING:
+    from asyncfl import Fold
+
+_BLOCK = 1 << 15  # numbers at a time, so that the three steps of a blend stay in the cache
+
+
+class FedAvg:
+    """The mean of the clients' models, by weight (McMahan et al., 2017)."""
+
+    async def __call__(self, pdata: Any, updates: Sequence[Any]) -> Any:
+        fold = self._fold(updates, owns_updates=False)
+        for sender, update in with_senders(updates):
+            fold.add(sender, update)
+        return fold.result()
+
+    def begin_fold(self, updates: Sequence[Any]) -> "Fold | None":
+        """The same result as a call, without holding the round's updates in memory."""
+        if type(self).__call__ is not FedAvg.__call__ or getattr(updates, "ldata", None) is None:
+            return None
+        return self._fold(updates, owns_updates=True)
+
+    def _fold(self, updates: Sequence[Any], *, owns_updates: bool) -> "Mean":
+        return Mean(Screen(updates), owns_updates)
+
+
+class Mean:
+    """A running mean rather than a sum: it cannot overflow, and a number that all agree on stays exact."""
+
+    def __init__(self, screen: Screen, owns_updates: bool) -> None:
+        self.screen = screen
+        self._owns_updates = owns_updates
+        self._mean: list[Vector] = []
+        self._total = 0.0
+
+    def add(self, sender: int, update: Any) -> None:
+        admitted = self.screen.admit(sender, update)
+        if admitted is None:
+            return
+        vectors, weight, metrics = admitted
+        if metrics:
+            self.screen.count(sender, weight, metrics)
+        before, self._total = self._total, self._total + weight
+        if not before:
+            adopt = self._owns_updates and _can_adopt(vectors)
+            self._mean = vectors if adopt else [vector.copy() for vector in vectors]
+            return
+        kept, share = before / self._total, weight / self._total
+        blend = blend_extreme if self.screen.extreme else _blend
+        for mean, vector in zip(self._mean, vectors, strict=True):
+            if len(mean) <= _BLOCK:
+                blend(mean, vector, kept, share)
+            else:
+                for start in range(0, len(mean), _BLOCK):
+                    blend(mean[start : start + _BLOCK], vector[start : start + _BLOCK], kept, share)
+
+    def result(self) -> Any:
+        return self.conclude(self._mean) if self._total else self.screen.keep_old()
+
+    def conclude(self, mean: list[Vector]) -> Any:
+        return self.screen.finish(mean)
+
+
+def _blend(mean: Vector, vector: Vector, kept: float, share: float) -> None:
+    # Step from the heavier side, so that rounding in the lighter one is scaled down with it.
+    step = vector - mean
+    if share <= kept:
+        step *= share
+        mean += step
+    else:
+        step *= kept
+        np.subtract(vector, step, out=mean)
+
+
+def blend_extreme(mean: Vector, vector: Vector, kept: float, share: float) -> None:
+    with np.errstate(over="ignore", invalid="ignore"):
+        apart = mean * kept + vector * share
+        _blend(mean, vector, kept, share)
+    np.copyto(mean, apart, where=~np.isfinite(mean))
+
+
+def _can_adopt(vectors: list[Vector]) -> bool:
+    """Whether each can be changed in place without changing another, as tied weights would."""
+    if len(vectors) == 1:
+        return vectors[0].flags.writeable
+    spans = sorted((vector.ctypes.data, vector.nbytes) for vector in vectors)
+    apart = all(start + size <= following for (start, size), (following, _) in pairwise(spans))
+    return apart and all(vector.flags.writeable for vector in vectors)

@@ -1,0 +1,164 @@
+"""Server optimizers: the mean's distance from the old model is a gradient for the server to follow."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from asyncfl.errors import UsageError
+from asyncfl.strategies._arguments import fraction, positive
+from asyncfl.strategies._averaging import FedAvg, Mean
+from asyncfl.strategies._leaves import Vector
+from asyncfl.strategies._screening import Screen
+
+_STATE_FORMAT = 1
+# What PyTorch, Keras and Flax call the statistics of a normalization layer.
+_STATISTICS = {"running_mean", "running_var", "moving_mean", "moving_variance", "batch_stats"}
+
+_Moments = list[Vector]
+
+
+class ServerOptimizer(FedAvg):
+    def __init__(self, learning_rate: float, buffers: Collection[Any]) -> None:
+        self.learning_rate = positive("learning_rate", learning_rate)
+        self._buffers = {buffers} if isinstance(buffers, str) else set(buffers)
+        self._moments: dict[str, _Moments] = {}
+
+    def state_dict(self) -> dict[str, Any]:
+        """What checkpoints keep. Later rounds replace its arrays, and never change them."""
+        return {"format": _STATE_FORMAT, "rule": self._rule(), "moments": dict(self._moments)}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        if state.get("format") != _STATE_FORMAT:
+            raise UsageError(f"the saved optimizer state has format {state.get('format')}, not {_STATE_FORMAT}")
+        if state["rule"] != self._rule():
+            raise UsageError(f"the saved optimizer state is {state['rule']}'s, not {self._rule()}'s")
+        self._moments = dict(state["moments"])
+
+    def _rule(self) -> str:
+        return next(kind.__name__ for kind in type(self).__mro__ if kind.__module__ == __name__)
+
+    def _direction(self, delta: Vector, moments: _Moments | None) -> tuple[Vector, _Moments]:
+        """Where to move one leaf, and its new moments."""
+        raise NotImplementedError
+
+    def _fold(self, updates: Sequence[Any], *, owns_updates: bool) -> Mean:
+        if getattr(updates, "ldata", None) is None:
+            raise UsageError(f"{self._rule()} steps from the old model: pass asyncfl.Updates(updates, ldata=model)")
+        return _Stepping(Screen(updates), owns_updates, self._step)
+
+    def _step(self, screen: Screen, old: list[Vector], mean: list[Vector]) -> Any:
+        layout, moments = screen.layout, {}
+        unknown = [key for key in self._buffers if not any(key in path for path in layout.paths)]
+        if unknown:
+            raise UsageError(f"buffers names {min(map(repr, unknown))}, which the model does not have")
+        for index, (leaf, path) in enumerate(zip(layout.leaves, layout.paths, strict=True)):
+            if leaf.whole or any(key in self._buffers or _is_statistic(key) for key in path):
+                continue
+            name = layout.name(index)
+            before = self._moments.get(name)
+            if before is not None and before[0].size != _as_real(old[index]).size:
+                raise UsageError(f"{name} has changed size: use a new {self._rule()} for a new model")
+            with np.errstate(all="ignore"):
+                direction, moments[name] = self._direction(_as_real(mean[index] - old[index]), before)
+                mean[index] = old[index] + (self.learning_rate * direction).view(old[index].dtype)
+            if not all(np.isfinite(vector).all() for vector in (mean[index], *moments[name])):
+                return screen.keep_old(f"the optimizer's step overflows in {name}")
+        self._moments = moments
+        return screen.finish(mean)
+
+
+class _Stepping(Mean):
+    def __init__(
+        self, screen: Screen, owns_updates: bool, step: Callable[[Screen, list[Vector], list[Vector]], Any]
+    ) -> None:
+        super().__init__(screen, owns_updates)
+        # A copy, because in a clique the node trains meanwhile, perhaps in the very tensors of its ldata.
+        self._old = [vector.copy() for vector in screen.layout.read(screen.old)]
+        self._step = step
+
+    def conclude(self, mean: list[Vector]) -> Any:
+        return self._step(self.screen, self._old, mean)
+
+
+class FedAvgM(ServerOptimizer):
+    """FedAvg with momentum on the server (Hsu, Qi and Brown, 2019).
+
+    `buffers` names keys of the model to average plainly. BatchNorm's statistics always are.
+    """
+
+    def __init__(self, learning_rate: float = 1.0, momentum: float = 0.9, *, buffers: Collection[Any] = ()) -> None:
+        super().__init__(learning_rate, buffers)
+        self.momentum = fraction("momentum", momentum)
+
+    def _direction(self, delta: Vector, moments: _Moments | None) -> tuple[Vector, _Moments]:
+        velocity = delta if moments is None else self.momentum * moments[0] + delta
+        return velocity, [velocity]
+
+
+class _Adaptive(ServerOptimizer):
+    """Algorithm 2 of Reddi et al., "Adaptive Federated Optimization" (2021). It has no bias correction."""
+
+    def __init__(self, learning_rate: float, beta1: float, tau: float, buffers: Collection[Any]) -> None:
+        super().__init__(learning_rate, buffers)
+        self.beta1 = fraction("beta1", beta1)
+        self.tau = positive("tau", tau)
+
+    def _direction(self, delta: Vector, moments: _Moments | None) -> tuple[Vector, _Moments]:
+        first, second = moments or (np.zeros_like(delta), np.full_like(delta, self.tau**2))
+        first = self.beta1 * first + (1 - self.beta1) * delta
+        second = self._second_moment(second, delta * delta)
+        return first / (np.sqrt(second) + self.tau), [first, second]
+
+    def _second_moment(self, second: Vector, square: Vector) -> Vector:
+        raise NotImplementedError
+
+
+class FedAdagrad(_Adaptive):
+    """Adagrad on the server (Reddi et al., 2021). `buffers` is as for FedAvgM."""
+
+    def __init__(
+        self, learning_rate: float = 0.01, *, beta1: float = 0.0, tau: float = 1e-3, buffers: Collection[Any] = ()
+    ) -> None:
+        super().__init__(learning_rate, beta1, tau, buffers)
+
+    def _second_moment(self, second: Vector, square: Vector) -> Vector:
+        total: Vector = second + square
+        return total
+
+
+class _Decaying(_Adaptive):
+    def __init__(
+        self,
+        learning_rate: float = 0.01,
+        *,
+        beta1: float = 0.9,
+        beta2: float = 0.99,
+        tau: float = 1e-3,
+        buffers: Collection[Any] = (),
+    ) -> None:
+        super().__init__(learning_rate, beta1, tau, buffers)
+        self.beta2 = fraction("beta2", beta2)
+
+
+class FedAdam(_Decaying):
+    """Adam on the server (Reddi et al., 2021). `buffers` is as for FedAvgM."""
+
+    def _second_moment(self, second: Vector, square: Vector) -> Vector:
+        return self.beta2 * second + (1 - self.beta2) * square
+
+
+class FedYogi(_Decaying):
+    """Yogi on the server (Reddi et al., 2021). `buffers` is as for FedAvgM."""
+
+    def _second_moment(self, second: Vector, square: Vector) -> Vector:
+        moved: Vector = second - (1 - self.beta2) * square * np.sign(second - square)
+        return moved
+
+
+def _is_statistic(key: Any) -> bool:
+    return isinstance(key, str) and key.removesuffix(":0").replace("/", ".").rpartition(".")[2] in _STATISTICS
+
+
+def _as_real(vector: Vector) -> Vector:
+    return vector.view(vector.real.dtype)

@@ -1,0 +1,122 @@
+"""Aggregation that bears some updates being arbitrarily wrong.
+
+A weight is only a client's claim, so here every update with a weight above 0 counts the same.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from asyncfl.errors import UsageError
+from asyncfl.strategies._arguments import fraction, whole
+from asyncfl.strategies._averaging import blend_extreme
+from asyncfl.strategies._leaves import Vector
+from asyncfl.strategies._screening import Screen, with_senders
+
+_BLOCK = 1 << 14  # coordinates at a time, so that the updates are never copied whole
+
+
+class _Entry(NamedTuple):
+    sender: int
+    vectors: list[Vector]
+    weight: float
+    metrics: Any
+
+
+class Median:
+    """The median of each coordinate (Yin et al., 2018)."""
+
+    async def __call__(self, pdata: Any, updates: Sequence[Any]) -> Any:
+        return _trimmed_mean(updates, lambda count: (count - 1) // 2)
+
+
+class TrimmedMean:
+    """The mean of each coordinate, without its largest and its smallest `trim` share (Yin et al., 2018)."""
+
+    def __init__(self, trim: float = 0.2) -> None:
+        self.trim = fraction("trim", trim, below=0.5)
+
+    async def __call__(self, pdata: Any, updates: Sequence[Any]) -> Any:
+        # 0.29 * 100 is a little under 29.
+        return _trimmed_mean(updates, lambda count: min(math.floor(self.trim * count + 1e-9), (count - 1) // 2))
+
+
+class Krum:
+    """The update nearest to its neighbours, bearing `byzantine` bad ones (Blanchard et al., 2017).
+
+    With `keep` above 1 it is multi-Krum: the mean of that many with the best scores.
+    """
+
+    def __init__(self, byzantine: int = 1, keep: int = 1) -> None:
+        self.byzantine = whole("byzantine", byzantine, 0)
+        self.keep = whole("keep", keep, 1)
+
+    async def __call__(self, pdata: Any, updates: Sequence[Any]) -> Any:
+        settings = f"Krum(byzantine={self.byzantine}, keep={self.keep})"
+        asked, least = len(updates) + len(getattr(updates, "missing", ())), max(2 * self.byzantine + 3, self.keep)
+        if asked < least:
+            raise UsageError(f"{settings} needs {least} updates a round, but only {asked} nodes are asked for one")
+        screen, entries = _admit(updates)
+        # An update that was refused is one of the bad ones. Were it not counted so, one NaN could halt training.
+        byzantine = max(self.byzantine - screen.refused, 0)
+        needed = max(2 * byzantine + 3, self.keep)
+        if len(entries) < needed:
+            return screen.keep_old(f"{settings} needs {needed} usable updates, and has {len(entries)}")
+        distances = np.zeros((len(entries), len(entries)))
+        for one, other in combinations(range(len(entries)), 2):
+            distances[one, other] = distances[other, one] = _distance(screen, entries[one], entries[other])
+        with np.errstate(over="ignore"):
+            scores = np.sort(distances)[:, 1 : len(entries) - byzantine - 1].sum(axis=1)  # column 0 is its own
+        chosen = [entries[index] for index in sorted(np.argsort(scores, kind="stable")[: self.keep])]
+        leaves = zip(*(entry.vectors for entry in chosen), strict=True)
+        return _finish(screen, chosen, [_mean(rows) for rows in leaves])
+
+
+def _admit(updates: Sequence[Any]) -> tuple[Screen, list[_Entry]]:
+    screen = Screen(updates)
+    admitted = ((sender, screen.admit(sender, update)) for sender, update in with_senders(updates))
+    return screen, [_Entry(sender, *parts) for sender, parts in admitted if parts is not None]
+
+
+def _finish(screen: Screen, entries: list[_Entry], vectors: list[Vector]) -> Any:
+    for entry in entries:
+        screen.count(entry.sender, entry.weight, entry.metrics or {})
+    return screen.finish(vectors)
+
+
+def _trimmed_mean(updates: Sequence[Any], cut_of: Callable[[int], int]) -> Any:
+    screen, entries = _admit(updates)
+    if not entries:
+        return screen.keep_old()
+    cut, vectors = cut_of(len(entries)), []
+    for leaves in zip(*(entry.vectors for entry in entries), strict=True):
+        vectors.append(np.empty_like(leaves[0]))
+        # Complex numbers have no order, so their two parts are taken separately.
+        result, *rows = (vector.view(vector.real.dtype) for vector in (vectors[-1], *leaves))
+        for start in range(0, len(result), _BLOCK):
+            ranked = np.sort([row[start : start + _BLOCK] for row in rows], axis=0)
+            result[start : start + _BLOCK] = _mean(list(ranked[cut : len(rows) - cut]))
+    return _finish(screen, entries, vectors)
+
+
+def _mean(rows: Sequence[Vector]) -> Vector:
+    mean = rows[0].copy()
+    for count, row in enumerate(rows[1:], 2):
+        blend_extreme(mean, row, (count - 1) / count, 1 / count)
+    return mean
+
+
+def _distance(screen: Screen, one: _Entry, other: _Entry) -> float:
+    """Squared. Counters are left out if there is anything else: they tell how long a client trained, not how well."""
+    leaves, total = screen.layout.leaves, 0.0
+    only_counters = all(leaf.whole for leaf in leaves)
+    with np.errstate(over="ignore"):
+        for leaf, ours, theirs in zip(leaves, one.vectors, other.vectors, strict=True):
+            if only_counters or not leaf.whole:
+                for start in range(0, len(ours), _BLOCK):
+                    gap = np.abs(ours[start : start + _BLOCK] - theirs[start : start + _BLOCK])
+                    total += float(np.square(gap, dtype=np.float64).sum())
+    return total

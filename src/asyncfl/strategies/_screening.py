@@ -1,0 +1,142 @@
+"""Deciding which of a round's updates may enter the model, and averaging their metrics."""
+
+import cmath
+import logging
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from asyncfl.errors import UsageError
+from asyncfl.strategies._layout import Layout
+from asyncfl.strategies._leaves import Misfit, Vector, is_leaf
+
+logger = logging.getLogger("asyncfl")
+
+_MAX_WEIGHT = 1e300  # so that the total is finite
+_FORMS = "a client returns (model, weight) or (model, weight, metrics)"
+
+
+class _Refused(Exception):
+    pass
+
+
+class Screen:
+    """One round's gate. The model is `updates.ldata`, or without one, whatever most of the updates look like."""
+
+    def __init__(self, updates: Sequence[Any]) -> None:
+        self.old = getattr(updates, "ldata", None)
+        self.refused = 0
+        self.extreme = False  # whether any number so far is so large that a difference could overflow
+        self._node = getattr(updates, "node", None)
+        self._round = getattr(updates, "round", 1)
+        self._metrics: dict[str, tuple[float, float]] = {}
+        try:
+            self.layout = _common_layout(updates) if self.old is None else Layout(self.old)
+        except Misfit as misfit:
+            raise UsageError(f"a part of the model {misfit.problem}") from None
+        if not self.layout.leaves:
+            raise UsageError(
+                f"ldata must be the model, as arrays or tensors such as a state_dict(), not a {type(self.old).__name__}"
+            )
+
+    def admit(self, sender: int, update: Any) -> tuple[list[Vector], float, Any] | None:
+        """The update's vectors, weight and metrics, or None if it is to be left out."""
+        try:
+            vectors, weight, metrics = self._unpack(update)
+            extreme = False
+            for index, vector in enumerate(vectors):
+                # One fast pass with no temporary: the squares have a finite sum only if all is well.
+                if not cmath.isfinite(np.vdot(vector, vector)):
+                    if not np.isfinite(vector).all():
+                        raise _Refused(f"{self.layout.name(index)} holds NaN or infinity")
+                    extreme = True
+        except (_Refused, Misfit) as reason:
+            self.warn(f"left out the update of node {sender}: its {reason}")
+            self.refused += 1
+            return None
+        if not weight:
+            return None
+        self.extreme |= extreme
+        return vectors, weight, metrics
+
+    def count(self, sender: int, weight: float, metrics: dict[Any, Any]) -> None:
+        for name, value in metrics.items():
+            number = _as_number(value)
+            if isinstance(name, str) and math.isfinite(number):
+                mean, total = self._metrics.get(name, (number, 0.0))
+                self._metrics[name] = mean + (number - mean) * (weight / (total + weight)), total + weight
+            else:
+                self.warn(f"left out the metric {name!r:.80} of node {sender}: it is not a named, finite number")
+
+    def finish(self, vectors: list[Vector]) -> Any:
+        if self._metrics and self._node is not None:
+            self._node.log(**{name: mean for name, (mean, _) in self._metrics.items()})
+        return self.layout.write(vectors)
+
+    def keep_old(self, reason: str = "no usable update has a weight above 0") -> Any:
+        if self.old is None:
+            raise UsageError(f"{reason}, and there is no old model to keep")
+        self.warn(f"keeps the old model: {reason}")
+        return self.old
+
+    def warn(self, text: str) -> None:
+        who = "the server" if self._node is None else f"node {self._node.id}"
+        logger.warning("in round %d, %s %s", self._round, who, text)
+
+    def _unpack(self, update: Any) -> tuple[list[Vector], float, Any]:
+        # An update and its own first item cannot both be laid out like the model, so the two forms never clash.
+        if not _looks_weighted(update):
+            return self.layout.read(update), 1.0, None
+        try:
+            vectors = self.layout.read(update[0])
+        except Misfit as misfit:
+            try:
+                return self.layout.read(update), 1.0, None
+            except Misfit as other:
+                raise (other if math.isnan(_as_number(update[1])) else misfit) from None
+        weight = _as_number(update[1])
+        if not 0 <= weight < _MAX_WEIGHT:
+            shown = weight if is_leaf(update[1]) else f"a {type(update[1]).__name__}"
+            raise _Refused(f"weight must be one finite number, 0 or more, not {shown}")
+        metrics = update[2] if len(update) == 3 else None
+        if metrics is not None and not isinstance(metrics, dict):
+            raise _Refused(f"metrics must be a dict, not a {type(metrics).__name__}")
+        return vectors, weight, metrics
+
+
+def with_senders(updates: Sequence[Any]) -> Iterable[tuple[int, Any]]:
+    senders = getattr(updates, "senders", range(len(updates)))
+    if len(senders) != len(updates):
+        raise UsageError(f"there are {len(updates)} updates but {len(senders)} senders: change both together")
+    return zip(senders, updates, strict=True)
+
+
+def _looks_weighted(update: Any) -> bool:
+    return isinstance(update, tuple | list) and 2 <= len(update) <= 3
+
+
+def _as_number(value: Any) -> float:
+    """NaN for anything but one real number."""
+    try:
+        if isinstance(value, int | float):
+            return float(value)
+        return float(value.item()) if is_leaf(value) else math.nan
+    except (AttributeError, TypeError, ValueError, RuntimeError, OverflowError):
+        return math.nan
+
+
+def _common_layout(updates: Sequence[Any]) -> Layout:
+    alike: dict[Any, list[Layout]] = {}
+    for update in updates:
+        weighted = _looks_weighted(update) and is_leaf(update[1]) and np.ndim(update[1]) == 0
+        if weighted and isinstance(update, list):  # [W, b] or [model, weight]: only ldata could tell
+            continue
+        layout = Layout(update[0] if weighted else update)
+        if layout.leaves:
+            parts = zip(layout.paths, layout.leaves, strict=True)
+            alike.setdefault(frozenset((path, leaf.shape, leaf.whole) for path, leaf in parts), []).append(layout)
+    if not alike:
+        raise UsageError(f"there is no ldata, and no update shows what the model looks like: {_FORMS}")
+    return max(alike.values(), key=len)[0]

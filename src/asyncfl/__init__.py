@@ -52,7 +52,7 @@ _HOMES = {
     "register": "wire.records",
     "simulate": "launch.simulation",
 }
-_MODULES = ("graphs", "partition", "strategies", "testing", "transport")
+_MODULES = ("graphs", "mptfla", "partition", "ptbfla", "strategies", "testing", "transport")
 
 
 def __getattr__(name: str) -> Any:

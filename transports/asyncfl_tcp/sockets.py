@@ -1,9 +1,13 @@
 """Addresses and operating-system limits."""
 
 import asyncio
+import errno
 import ipaddress
 import logging
+import random
 import socket
+import sys
+from collections.abc import Iterator
 from contextlib import suppress
 
 from asyncfl.transport import Address, raise_file_limit
@@ -11,6 +15,15 @@ from asyncfl.transport import Address, raise_file_limit
 logger = logging.getLogger("asyncfl")
 
 _SPARE_FILES = 128
+_FIRST_RETRY, _LONGEST_RETRY = 0.02, 1.0
+_jitter = random.Random()  # not the global generator, which belongs to the app and its seed
+
+
+def back_off() -> Iterator[float]:
+    pause = _FIRST_RETRY
+    while True:
+        yield pause * _jitter.uniform(0.5, 1.0)
+        pause = min(2 * pause, _LONGEST_RETRY)
 
 
 async def resolve(address: Address) -> list[str]:
@@ -29,7 +42,11 @@ async def connect(host: str, port: int) -> socket.socket:
     try:
         connecting.setblocking(False)
         connecting.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if sys.platform == "linux":  # or the port that we happen to get could keep a later node from listening
+            connecting.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         await asyncio.get_running_loop().sock_connect(connecting, (host, port))
+        if connecting.getsockname() == connecting.getpeername():  # TCP allows this while nobody listens
+            raise OSError(errno.ECONNREFUSED, "connected to itself")
     except BaseException:
         connecting.close()
         raise

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import random
 from contextlib import suppress
 
 from asyncfl import Config, TransportError, UsageError
@@ -15,7 +14,6 @@ from asyncfl_tcp.tls import Credentials
 
 logger = logging.getLogger("asyncfl")
 
-_FIRST_RETRY, _LONGEST_RETRY = 0.02, 1.0
 _BACKLOG = 4096
 _FLUSH_LIMIT = 0.5
 _COMPLAINTS = 32  # distinct warnings about strangers, so that they cannot flood the log
@@ -129,10 +127,10 @@ class TcpTransport(Transport):
         return peer in self._wanted and peer not in self._links and not self._closing
 
     async def _keep_dialing(self, peer: int, address: Address) -> None:
-        pause = _FIRST_RETRY
+        pauses = sockets.back_off()
         try:
             if peer in self._ever_linked:
-                await asyncio.sleep(pause)  # a link that breaks as soon as it is made must not spin
+                await asyncio.sleep(next(pauses))  # a link that breaks as soon as it is made must not spin
             while self._needs_dialing(peer):
                 trouble, final = await self._dial(peer, address)
                 if trouble is not None and self._needs_dialing(peer):
@@ -143,8 +141,7 @@ class TcpTransport(Transport):
                         return
                     self.receiver.link_down(peer, f"{address}: {trouble}")
                 if self._needs_dialing(peer):
-                    await asyncio.sleep(pause * random.uniform(0.5, 1.0))
-                    pause = min(2 * pause, _LONGEST_RETRY)
+                    await asyncio.sleep(next(pauses))
         finally:
             del self._dialers[peer]
 

@@ -127,12 +127,14 @@ def _convert(main: Main, parameter: inspect.Parameter, value: Any) -> Any:
         with suppress(ValueError):
             readings.append(json.loads(value))
         readings += [None] if value.lower() == "none" else [[part.strip() for part in value.split(",")]]
-    problems = []
-    for reading in readings:
-        try:
-            return adapter.validate_python((reading,))[0]
-        except ValidationError as error:
-            problems.append(error.errors()[0]["msg"])
+    problems: list[str] = []
+    for strict in (True, False):  # an exact fit first, so that "1.0" stays a float where an int is allowed too
+        problems.clear()
+        for reading in readings:
+            try:
+                return adapter.validate_python((reading,), strict=strict or None)[0]
+            except ValidationError as error:
+                problems.append(error.errors()[0]["msg"])
     problem = problems[-1] if "valid list" in problems[0] else problems[0]
     raise UsageError(f"option {parameter.name!r}: {problem[0].lower()}{problem[1:]}")
 

@@ -22,27 +22,28 @@ class Child:
     """A process in a group of its own, so that its own children end with it and Ctrl-C reaches only us."""
 
     def __init__(self, command: Sequence[str], environment: dict[str, str]) -> None:
-        self._lifeline: int | None = None
-        inherited = []
-        if sys.platform == "linux":
-            theirs, self._lifeline = os.pipe()
-            inherited.append(theirs)
+        # We keep the reading end too, so that it still works for what a dead child left running.
+        self._lifeline = list(os.pipe()) if sys.platform == "linux" else []
+        pipe = subprocess.PIPE
         try:
-            pipe = subprocess.PIPE
             self.process = subprocess.Popen(
                 command,
                 env=environment,
                 stdin=pipe,
                 stdout=pipe,
                 stderr=pipe,
-                pass_fds=inherited,
-                start_new_session=True,
+                pass_fds=self._lifeline[:1],
+                process_group=0 if os.name == "posix" else None,
             )
-            if inherited:
-                _kill_on_close(inherited[0], self.process.pid)
-        finally:
-            for descriptor in inherited:
-                os.close(descriptor)
+        except BaseException:
+            self._cut_lifeline()
+            raise
+        if self._lifeline:
+            _kill_on_close(self._lifeline[0], self.process.pid)
+
+    def _cut_lifeline(self) -> None:
+        while self._lifeline:
+            os.close(self._lifeline.pop())
 
     def tell(self, data: bytes) -> None:
         assert self.process.stdin is not None
@@ -63,9 +64,7 @@ class Child:
 
     def kill(self) -> None:
         """End it and whatever it started, and release its pipes."""
-        if self._lifeline is not None:
-            os.close(self._lifeline)
-            self._lifeline = None
+        self._cut_lifeline()
         if self.process.returncode is None:  # not yet reaped, so the id is still its own
             with suppress(OSError):
                 if sys.platform == "win32":

@@ -26,6 +26,8 @@ def prepare(app: str, settings: Mapping[str, Any], *, whole: bool = True) -> Con
         settings = {name: value for name, value in settings.items() if name not in _OF_ONE_NODE} | {"id": 0}
     config = Config(**settings)
     check_size(config.nodes)
+    if config.broker and config.transport == "tcp":
+        raise UsageError("--broker needs --transport mqtt")
     return config
 
 

@@ -20,6 +20,7 @@ from asyncfl.launch.running import run_app
 from asyncfl.launch.verdict import UNDECIDED_LIMIT, Verdict
 from asyncfl.protocol.events import Answer, Report
 from asyncfl.protocol.state import State
+from asyncfl.runtime.driver import fate_of
 from asyncfl.runtime.host import Host, Timer
 from asyncfl.runtime.node import Node
 from asyncfl.runtime.session import NOTICE_AFTER
@@ -85,6 +86,8 @@ class Simulation(Host):
         self._pending_faults: list[Crash | Cut] = [*self._faults.crashes, *self._faults.cuts]
         self.lost = self._verdict.failures
         self._nodes: dict[int, Node] = {}
+        self._fates: dict[int, tuple[str, bool]] = {}
+        self._awaited_by: dict[int, list[int]] = {}
         self._results: list[Any] = [None] * config.nodes
         self._tasks: set[asyncio.Task[None]] = set()
         self._steps = 0
@@ -96,6 +99,7 @@ class Simulation(Host):
             if restarts and self._config.state is None:
                 folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="asyncfl-"))
                 self._config = self._config.model_copy(update={"state": Path(folder)})
+                self.durable = False
             for cut in self._faults.cuts:
                 if cut.round is None:
                     self._cut_at(cut)
@@ -155,13 +159,22 @@ class Simulation(Host):
             async with node:
                 result = await run_app(node, self._main, self._options, lambda error: self._failed(node.id, error))
             self._results[node.id] = result
+            self._announce_end(node)
         except Error as error:
             self._failed(node.id, error)
+            self._announce_end(node)
         except _Crashed:
             pass
         finally:
             del self._nodes[node.id]
             self._clock.set_busy(node.id, False)
+
+    def _announce_end(self, node: Node) -> None:
+        """Those who never had a link to it would otherwise learn of its end only by timing out."""
+        failure = node._session.driver.failure
+        self._fates[node.id] = (fate_of(failure), False) if failure else ("has already finished", True)
+        for waiting in self._awaited_by.pop(node.id, ()):
+            self.awaits_link(waiting, node.id)
 
     def _failed(self, node: int, error: Error) -> None:
         if node not in self._verdict.failures:
@@ -238,6 +251,16 @@ class Simulation(Host):
 
     def call_later(self, delay: float, function: Callable[[], None]) -> Timer:
         return self._clock.call_later(delay, function)
+
+    def awaits_link(self, node: int, peer: int) -> None:
+        def tell() -> None:
+            if node in self._nodes and peer not in (links := self._nodes[node]._session.driver.links).seen:
+                links.ended(peer, *self._fates[peer])
+
+        if peer in self._fates:
+            self._clock.call_soon(tell)
+        else:
+            self._awaited_by.setdefault(peer, []).append(node)
 
     def parked(self, node: int, waiting: bool) -> None:
         self._clock.set_busy(node, not waiting)

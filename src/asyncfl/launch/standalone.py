@@ -65,6 +65,7 @@ def run_interruptibly(coroutine: Coroutine[Any, Any, _Result], last_words: Calla
             signal.signal(number, on_signal)
         return await coroutine
 
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         return loops.run(guarded())
     except BaseException:
@@ -72,5 +73,5 @@ def run_interruptibly(coroutine: Coroutine[Any, Any, _Result], last_words: Calla
             raise KeyboardInterrupt from None
         raise
     finally:
-        if not interrupted:
-            interrupt_on_sigterm()
+        for number, handler in handlers.items() if not interrupted else ():
+            signal.signal(number, handler)

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import signal
 import sys
 import threading
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from asyncfl.errors import Error
 from asyncfl.launch.app import check_options, identify, load_main
 from asyncfl.launch.output import pack_error, present
 from asyncfl.launch.running import run_app
-from asyncfl.launch.standalone import INTERRUPTED, captured_output, interrupt_on_sigterm, run_interruptibly
+from asyncfl.launch.standalone import INTERRUPTED, captured_output, run_interruptibly
 from asyncfl.runtime.host import Host
 from asyncfl.runtime.node import Node
 
@@ -88,7 +89,8 @@ def main() -> None:
     pipes = _Pipes()
     order = json.loads(pipes.orders.readline())
     config = Config(**order["config"])
-    interrupt_on_sigterm()
+    if hasattr(signal, "SIGTTIN"):
+        signal.signal(signal.SIGTTIN, signal.SIG_IGN)  # so that reading the terminal fails, rather than freezing us
     try:
         with captured_output(pipes.report, lambda: config.id):
             app = load_main(order["app"])

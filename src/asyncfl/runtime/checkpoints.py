@@ -31,12 +31,13 @@ class Progress(NamedTuple):
 
 
 class Checkpoints:
-    def __init__(self, config: Config, identity: Mapping[str, str]) -> None:
+    def __init__(self, config: Config, identity: Mapping[str, str], durable: bool) -> None:
         assert config.state is not None
         self._folder = config.state / f"node-{config.id}"
         self._position = self._folder / "position.ckpt"
         settings = config.model_dump(include={"id", "nodes", "server_id", "seed", "federation"})
         self._run = {**settings, **identity}
+        self._durable = durable
         self._lock: BinaryIO | None = None
         self._in_progress: memoryview | None = None
 
@@ -72,7 +73,7 @@ class Checkpoints:
         if progress is not None and state.round == 1:
             # First the result, so that no position ever points past a call whose result is lost.
             run = files.encode_stored({"run": self._run}, "checkpoint")
-            files.write_sections(self._call_path(state.call - 1), _WHAT, FORMAT, [run, encoded])
+            files.write_sections(self._call_path(state.call - 1), _WHAT, FORMAT, [run, encoded], durable=self._durable)
             encoded = b""
         outbox, payloads = [], list[memoryview]()
         for label, peers in state.outbox.items():
@@ -84,7 +85,11 @@ class Checkpoints:
             outbox.append((fields, members(peers), sections))
         index = {"run": self._run, "call": state.call, "round": state.round, "outbox": outbox}
         files.write_sections(
-            self._position, _WHAT, FORMAT, [files.encode_stored(index, "checkpoint"), encoded, *payloads]
+            self._position,
+            _WHAT,
+            FORMAT,
+            [files.encode_stored(index, "checkpoint"), encoded, *payloads],
+            durable=self._durable,
         )
 
     def finished_call(self, call: int) -> Progress:
@@ -122,7 +127,8 @@ class Checkpoints:
     def _claim(self) -> None:
         try:
             self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            files.sync_folder(self._folder.parent)
+            if self._durable:
+                files.sync_folder(self._folder.parent)
             self._lock = os.fdopen(os.open(self._folder / "lock", os.O_RDWR | os.O_CREAT, 0o600), "wb")
             if sys.platform != "win32":
                 import fcntl

@@ -164,6 +164,15 @@ class Driver:
             self.links.want(peer)
         await self.wait_until(free_of(anyone), math.inf if for_unlinked else FAREWELL)
         await self.wait_until(free_of(linked), math.inf)
+        # Our own result is whole, but it is no success if a peer was bound never to get what we sent.
+        for peer in self.links.refusers if for_unlinked else ():
+            if any(needing & only(peer) for needing in self.state.outbox.values()):
+                us = self.config.id
+                self.fail(
+                    PeerError(f"node {us} finished, but node {peer} {self.links.fates[peer]}", node=us, peer=peer)
+                )
+        if self.failure is not None:
+            raise self.failure
         return not self.state.outbox
 
     async def take_leave(self) -> None:

@@ -20,6 +20,7 @@ class Host:
     """A real clock and a real network."""
 
     reports_waits = True
+    durable = True  # whether checkpoints must outlast the machine, and not only the node
 
     def __init__(self, observer: Observer | None = None, identity: Mapping[str, str] | None = None) -> None:
         self.observer = observer  # gets the events of records.py, from any thread
@@ -35,6 +36,9 @@ class Host:
 
     def call_later(self, delay: float, function: Callable[[], None]) -> Timer:
         return asyncio.get_running_loop().call_later(delay, function)
+
+    def awaits_link(self, node: int, peer: int) -> None:
+        """The node needs a peer that it has not yet been linked to."""
 
     def parked(self, node: int, waiting: bool) -> None:
         """The node begins or ceases to wait for nothing but its peers and its timers."""

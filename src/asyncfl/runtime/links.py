@@ -37,6 +37,7 @@ class Links:
         self.seen: set[int] = set()
         self.fates: dict[int, str] = {}  # of those that are gone, as in "node 2 <fate>"
         self.troubles: dict[int, str] = {}  # why a link is not up
+        self.refusers: set[int] = set()
         self.start_limit = config.start_timeout
         self._wanted: set[int] = set()
         self._ended: set[int] = set()  # a launcher saw their process end
@@ -86,6 +87,7 @@ class Links:
         if peer not in self.up and peer not in self.fates and peer not in self._timers:
             limit = self.start_limit
             self._give_up_in(limit, peer, f"did not connect within {limit:g} s (start_timeout)")
+            self._host.awaits_link(self._config.id, peer)
         if peer not in self._ended:
             self._transport.connect(peer)
 
@@ -138,6 +140,7 @@ class Links:
         self.seen.add(peer)
         self.fates.pop(peer, None)
         self.troubles.pop(peer, None)
+        self.refusers.discard(peer)
         self._stop_timer(peer)
         self._listener.on_link_up(peer)
         if self._parting is not None:
@@ -158,6 +161,7 @@ class Links:
         if self._closed:
             return
         if final:
+            self.refusers.add(peer)
             self._lose(peer, f"cannot be linked with: {reason}", finished=False)
             return
         logger.warning("node %d refused a connection from node %d: %s", self._config.id, peer, reason)

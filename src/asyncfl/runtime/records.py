@@ -37,7 +37,7 @@ class Recorder:
         try:
             config.out.mkdir(parents=True, exist_ok=True)
             if not resumed:
-                _set_aside(path, path.with_suffix(".result"))
+                set_aside(path, path.with_suffix(".result"))
             self._file = path.open("a", encoding="utf-8", buffering=1)
             if self._file.tell():
                 self._file.write("\n")  # a crash may have cut the last line short
@@ -117,7 +117,7 @@ def load(path: str | Path) -> Any:
     return [load(file) if file.exists() else None for file in results]
 
 
-def _set_aside(*paths: Path) -> None:
+def set_aside(*paths: Path) -> None:
     """Move an earlier run's files to earlier-1/, earlier-2/, ... rather than overwrite them."""
     existing = [path for path in paths if path.exists()]
     number = 1

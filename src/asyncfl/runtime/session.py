@@ -32,7 +32,7 @@ class Session:
         self.calls = 0
         self.job: Job | None = None
         self.last_round = 0
-        self._checkpoints = Checkpoints(config, host.identity) if config.state else None
+        self._checkpoints = Checkpoints(config, host.identity, host.durable) if config.state else None
         self._stage = "new"
         self._had_quorum = False
         self._watch: asyncio.TimerHandle | None = None
@@ -157,10 +157,15 @@ class Session:
                 self._fail(error)
             elif driver.failure is None:
                 await self._linger()
-            if not driver.links.silent:
-                await driver.take_leave()
+        except BaseException as late:
+            self._fail(late)
+            raise
         finally:
-            await self._release()
+            try:
+                if not driver.links.silent:
+                    await driver.take_leave()
+            finally:
+                await self._release()
 
     async def _linger(self) -> None:
         driver = self.driver

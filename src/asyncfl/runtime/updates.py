@@ -24,6 +24,8 @@ class Fold(Protocol):
 class Updates(list[Any]):
     """One round's updates, in ascending order of their senders."""
 
+    _is_plain_list = True  # to the codec, so that a server callback may return it
+
     def __init__(
         self,
         updates: Iterable[Any] = (),

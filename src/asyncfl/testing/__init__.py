@@ -2,5 +2,6 @@
 
 from asyncfl.launch.faults import Crash, Cut, Faults
 from asyncfl.testing.conformance import TransportSuite
+from asyncfl.testing.schedules import ScheduleError, check_schedules
 
-__all__ = ["Crash", "Cut", "Faults", "TransportSuite"]
+__all__ = ["Crash", "Cut", "Faults", "ScheduleError", "TransportSuite", "check_schedules"]

@@ -65,12 +65,12 @@ class _End:
 
 
 class _Federation:
-    def __init__(self, stack: AsyncExitStack, settings: dict[str, Any]) -> None:
+    def __init__(self, stack: AsyncExitStack, settings: Callable[[int], dict[str, Any]]) -> None:
         self._stack = stack
         self._settings = settings
 
     def config(self, id: int, **changes: Any) -> Config:
-        return Config(**{**self._settings, "id": id, **changes})
+        return Config(**{**self._settings(id), "id": id, **changes})
 
     async def start(self, id: int, **changes: Any) -> _End:
         end = _End(self.config(id, **changes))
@@ -111,8 +111,8 @@ class TransportSuite:
 
     transport: ClassVar[str]  # the entry point's name
 
-    def settings(self) -> dict[str, Any]:
-        """More settings for every node, such as a broker's address. Each node has a loopback address already."""
+    def settings(self, node: int) -> dict[str, Any]:
+        """More settings for that node, such as a broker's address. Each node has a loopback address already."""
         return {}
 
     @asynccontextmanager
@@ -120,7 +120,7 @@ class TransportSuite:
         with reserve_addresses(3) as peers:
             settings = {"nodes": 3, "transport": self.transport, "peers": peers, "federation": secrets.token_hex(6)}
             async with AsyncExitStack() as stack:
-                yield _Federation(stack, settings | self.settings())
+                yield _Federation(stack, lambda node: settings | self.settings(node))
 
     @_test
     async def test_frames_of_any_size_arrive_whole_in_both_directions(self, federation: _Federation) -> None:

@@ -32,10 +32,10 @@ def rebuild(take: Callable[[int], memoryview], dtype: Any, shape: list[int], for
 
 def _describe_dtype(dtype: np.dtype[Any]) -> Any:
     if dtype.fields is not None and dtype.names is not None:
-        parts = [dtype.fields[name][:2] for name in dtype.names]
+        parts: list[Any] = [dtype.fields[name] for name in dtype.names]
         fields = [
-            [name, _describe_dtype(part.base), list(part.shape), offset]
-            for name, (part, offset) in zip(dtype.names, parts, strict=True)
+            [name, _describe_dtype(part.base), list(part.shape), offset, str(title[0]) if title else None]
+            for name, (part, offset, *title) in zip(dtype.names, parts, strict=True)
         ]
         return [dtype.itemsize, fields]
     if dtype.hasobject or not _SIMPLE_DTYPE.fullmatch(dtype.str) or np.dtype(dtype.str) != dtype:
@@ -60,6 +60,7 @@ def _rebuild_dtype(described: Any, depth: int) -> np.dtype[Any]:
         "names": [field[0] for field in fields],
         "formats": [(_rebuild_dtype(field[1], depth + 1), tuple(field[2])) for field in fields],
         "offsets": [field[3] for field in fields],
+        "titles": [field[4] and str(field[4]) for field in fields],
         "itemsize": itemsize,
     }
     dtype: np.dtype[Any] = np.dtype(layout)

@@ -80,6 +80,8 @@ class _Walk:
             # A state_dict() keeps its layers' versions in this attribute, and loading depends on them.
             metadata = self.visit(getattr(value, "_metadata", None), depth + 1)
             return [Tag.ORDERED_DICT, *self._entries(value, depth), metadata]
+        if vars(kind).get("_is_plain_list"):
+            return self.visit(list(value), depth)
         if records.is_registered(kind):
             fields, fields_set = records.take_apart(value)
             names = list(fields)

@@ -30,7 +30,9 @@ def decode_stored(data: memoryview) -> Any:
     return decode(data, max_nesting=_MAX_NESTING)
 
 
-def write_sections(path: Path, what: str, version: int, sections: Sequence[bytes | memoryview]) -> None:
+def write_sections(
+    path: Path, what: str, version: int, sections: Sequence[bytes | memoryview], *, durable: bool = True
+) -> None:
     """After a crash at any moment, `path` is the old file or the new one, whole."""
     head = _HEAD.pack(_magic(what), version, len(sections))
     head += b"".join(_LENGTH.pack(len(section)) for section in sections)
@@ -43,9 +45,11 @@ def write_sections(path: Path, what: str, version: int, sections: Sequence[bytes
                 file.write(part)
             file.write(_CHECKSUM.pack(checksum))
             file.flush()
-            os.fsync(file.fileno())
+            if durable:
+                os.fsync(file.fileno())
         os.replace(partial, path)
-        sync_folder(path.parent)
+        if durable:
+            sync_folder(path.parent)
     except OSError as error:
         with suppress(OSError):
             partial.unlink()

@@ -12,5 +12,5 @@ class TestTcp(TransportSuite):
 class TestTcpWithASecret(TransportSuite):
     transport = "tcp"
 
-    def settings(self):
+    def settings(self, node):
         return {"secret": "shared by these nodes"}

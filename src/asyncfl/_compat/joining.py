@@ -12,8 +12,8 @@ import os
 import secrets
 import socket
 import time
-from collections.abc import Callable
-from contextlib import AsyncExitStack
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Any, cast
 
 from asyncfl._compat.settings import BASE_PORT
@@ -23,11 +23,13 @@ from asyncfl.runtime.host import Host
 from asyncfl.runtime.links import Links
 from asyncfl.runtime.node import Node
 from asyncfl.runtime.session import NOTICE_AFTER
+from asyncfl.text import name_nodes
 from asyncfl.transport import Receiver, Transport
 
 logger = logging.getLogger("asyncfl")
 
 _PORT_RETRY = 0.05
+_ALL_REPORT_AFTER = 300.0  # seconds; until then, those who have reached node 0 leave it to say who is missing
 _REFUSED = os.strerror(errno.ECONNREFUSED).lower()
 
 
@@ -44,17 +46,49 @@ async def join(config: Config, stack: AsyncExitStack, *, follows_another: bool) 
         return await stack.enter_async_context(Node(config.model_copy(update=known), _host=host))
 
     if config.id == 0:
-        async with Node(config.model_copy(update={"server_id": 0})) as meeting:
+        async with _meeting(config) as meeting:
             name, book = await _hand_out_book(meeting, config)
             await meeting.exchange(book, None)  # each answers once it listens
         node = await enter(name, book)
     else:
-        async with Node(config.model_copy(update={"server_id": 0, "listen": None})) as meeting:
+        async with _meeting(config) as meeting:
             node = await enter(*await _fetch_book(meeting, config))
             await meeting.exchange([0], None)
     await _link_to(node, list(range(1, config.nodes)) if config.id == 0 else [0])
     host.all_listen = True
     return node
+
+
+@asynccontextmanager
+async def _meeting(config: Config) -> AsyncIterator[Node]:
+    listen = config.listen if config.id == 0 else None
+    async with Node(config.model_copy(update={"server_id": 0, "listen": listen}), _host=_Quiet()) as meeting:
+        links = meeting._session.driver.links
+        notices = asyncio.create_task(_report_absent(config, links))
+        try:
+            yield meeting
+        except PeerError as error:
+            error.args = (f"the nodes could not all start: {error}",)
+            raise
+        finally:
+            notices.cancel()
+            links.silent = not links.seen  # having met nobody, it must not spoil the next attempt with its farewell
+
+
+class _Quiet(Host):
+    reports_waits = False  # its notices would speak of calls that the program never made
+
+
+async def _report_absent(config: Config, links: Links) -> None:
+    waited = 0.0
+    while True:
+        await asyncio.sleep(pause := waited or NOTICE_AFTER)
+        waited += pause
+        absent = [peer for peer in (range(1, config.nodes) if config.id == 0 else [0]) if peer not in links.seen]
+        why = f" ({links.troubles[0]})" if absent and 0 in links.troubles else ""
+        if absent or waited >= _ALL_REPORT_AFTER:
+            whom = name_nodes(absent) if absent else "node 0's other peers"
+            logger.warning("after %.0f s, node %d waits for %s to start%s", waited, config.id, whom, why)
 
 
 async def _hand_out_book(meeting: Node, config: Config) -> tuple[str, dict[int, Address]]:
@@ -63,7 +97,7 @@ async def _hand_out_book(meeting: Node, config: Config) -> tuple[str, dict[int, 
     for peer, (port, server_id) in zip(others, await meeting.exchange(others, None), strict=True):
         if server_id != config.server_id:
             difference = f"node 0 has {config.server_id}, node {peer} has {server_id}"
-            raise PeerError(f"the nodes disagree on flSrvId: {difference}", node=0, peer=peer)
+            raise PeerError(f"they disagree on flSrvId: {difference}", node=0, peer=peer)
         book[peer] = Address(_host_of(meeting, peer), port)
     name = secrets.token_hex(16)
     await meeting.exchange(others, (name, {peer: str(address) for peer, address in book.items()}))
@@ -102,7 +136,7 @@ async def _link_to(node: Node, peers: list[int]) -> None:
     await driver.wait_until(lambda: all(peer in links.seen or peer in links.fates for peer in peers), math.inf)
     for peer in peers:
         if peer not in links.seen:
-            message = f"node {node.id} cannot start, because node {peer} {links.fates[peer]}"
+            message = f"the nodes could not all start: node {peer} {links.fates[peer]}"
             raise PeerError(message, node=node.id, peer=peer)
 
 

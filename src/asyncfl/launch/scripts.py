@@ -52,6 +52,8 @@ def run_script(script: Path, size: int, ids: range, arguments: Sequence[str], ob
     try:
         for node in ids:
             launch.start(node, [sys.executable, str(script), str(size), str(node), *arguments], environment)
+            if launch.has_failed():  # starting hundreds can take minutes
+                break
         launch.supervise()
     finally:
         launch.stop()
@@ -92,6 +94,12 @@ class _Launch:
 
     def _await_exit(self, node: int, child: Child) -> None:
         self._events.put({"type": "exit", "node": node, "code": child.process.wait()})
+
+    def has_failed(self) -> bool:
+        """Also shows the output so far."""
+        for _ in range(self._events.qsize()):
+            self._handle(self._events.get())
+        return bool(self._failures)
 
     def supervise(self) -> None:
         while self._running and not self._failures:

@@ -16,8 +16,7 @@ def docker(*args, cwd=None, env=None):
         cwd=cwd,
         env=os.environ | (env or {}),
         stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
+        capture_output=True,
         encoding="utf-8",
         errors="replace",
     )

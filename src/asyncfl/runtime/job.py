@@ -57,6 +57,7 @@ class Job:
 
     async def run(self) -> Any:
         driver = self.driver
+        self.recorder.begin_call()
         driver.feed(Begin(self.rules))
         while driver.state.phase is not Phase.IDLE:
             work = driver.next_work()

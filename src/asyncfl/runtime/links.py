@@ -16,6 +16,7 @@ logger = logging.getLogger("asyncfl")
 
 # A peer that we turned away may have been a stray from another run: wait this long for the right one.
 _AFTER_REFUSAL = 10.0
+_TOLD_AT_MOST = 64  # bounds the n² connections of a large graph in which every node fails
 _PARTINGS = frozenset(Parting)
 
 
@@ -37,6 +38,7 @@ class Links:
         self.seen: set[int] = set()
         self.fates: dict[int, str] = {}  # of those that are gone, as in "node 2 <fate>"
         self.troubles: dict[int, str] = {}  # why a link is not up
+        self.open_ended = False  # any peer may come to need us, as in an exchange or a changing graph
         self.refusers: set[int] = set()
         self.start_limit = config.start_timeout
         self._wanted: set[int] = set()
@@ -112,7 +114,9 @@ class Links:
         if self._parting is not None or self.silent:
             return
         self._parting = _parting_frame(Parting.FINISHED if failure is None else Parting.FAILED, failure or "")
-        if not self._wanted and not self.seen:  # those who wait for us should not have to time out
+        # Peers that have no link to us yet should not have to time out.
+        unknown_peers = failure is not None and self.open_ended and self._config.nodes <= _TOLD_AT_MOST
+        if unknown_peers or not (self._wanted or self.seen):
             for peer in self._config.peers.keys() - {self._config.id}:
                 self.want(peer)
         for peer in self.up:

@@ -129,6 +129,7 @@ class Node:
             rules = Call(Algorithm.CLIQUE, count, plans.check_quorum(quorum, self.size - 1))
             used = {"server": server, "client": client}
             plan = plans.graph_plan(self._config, graph)
+            self._session.driver.links.open_ended |= graph is not None
             return self._job(number, rules, plan, ldata, pdata, used, on_round, deadline)
 
         return await self._session.run(make_job)
@@ -147,6 +148,7 @@ class Node:
             order.extend(plans.peer_ids(self._config, peers, "exchange"))
             if self.id in order or len(set(order)) < len(order):
                 raise UsageError(f"exchange needs other nodes, each once, not {order}")
+            self._session.driver.links.open_ended = True
             return self._job(number, Call(Algorithm.EXCHANGE), lambda round: group(order), data, None, {})
 
         received = await self._session.run(make_job)

@@ -7,6 +7,7 @@ import json
 import math
 import operator
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -69,12 +70,17 @@ class Recorder:
         else:
             self._store({**event, "metrics": stored, "time": time.time()})
 
+    def begin_call(self) -> None:
+        self._began = self._host.now()
+
     def begin_round(self, call: int, round: int, algorithm: str, bytes_sent: int) -> None:
+        """Its time counts from the end of the round before, so that a client's wait for the offer is in it."""
         self.announce({"type": "progress", "call": call, "round": round})
         if self._file is not None:
-            self._began, self.callback_seconds, self.bytes_received = self._host.now(), 0.0, 0
+            self.callback_seconds, self.bytes_received = 0.0, 0
+            began = time.time() - (self._host.now() - self._began)
             self._round = {"type": "round", "call": call, "round": round, "algorithm": algorithm}
-            self._round |= {"time": time.time(), "senders": [], "missing": [], "metrics": {}}
+            self._round |= {"time": began, "senders": [], "missing": [], "metrics": {}}
             self._round["bytes_sent"] = bytes_sent
 
     def took_part(self, senders: list[int], missing: list[int]) -> None:
@@ -85,6 +91,7 @@ class Recorder:
         record, self._round = self._round, None
         if record is not None:
             seconds = self._host.now() - self._began
+            self._began += seconds
             record["bytes_sent"] = bytes_sent - record["bytes_sent"]
             record["bytes_received"] = self.bytes_received
             record["callback_seconds"] = round(self.callback_seconds, 6)
@@ -110,11 +117,23 @@ def load(path: str | Path) -> Any:
     path = Path(path)
     if not path.is_dir():
         return files.decode_stored(files.read_sections(path, "result", RESULT_FORMAT)[0])
-    found = {int(file.stem[5:]): file for file in path.glob("node-*.*") if file.stem[5:].isdigit()}
-    if not found:
-        raise StorageError(f"{path} holds no results")
-    results = (path / f"node-{node}.result" for node in range(max(found) + 1))
+    results = [path / f"node-{node}.result" for node in range(_size_of_run(path))]
     return [load(file) if file.exists() else None for file in results]
+
+
+def _size_of_run(folder: Path) -> int:
+    """That of the latest run there: an earlier, larger one may have left the files of its last nodes."""
+    runs = []
+    for path in folder.glob("node-*.jsonl"):
+        with suppress(OSError, ValueError, KeyError, TypeError), path.open("rb") as file:
+            first = json.loads(file.readline())
+            runs.append((float(first["time"]), int(first["nodes"])))
+    if runs:
+        return max(runs)[1]
+    ids = [int(path.stem[5:]) for path in folder.glob("node-*.result") if path.stem[5:].isdigit()]
+    if not ids:
+        raise StorageError(f"{folder} holds no results")
+    return max(ids) + 1
 
 
 def set_aside(*paths: Path) -> None:

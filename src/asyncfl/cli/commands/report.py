@@ -1,0 +1,38 @@
+"""`asyncfl report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from asyncfl.cli.exits import exit_on_error
+from asyncfl.errors import StorageError, UsageError
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder that --out wrote.", show_default=False)],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="The page to write. [default: DIR/report.html]"),
+    ] = None,
+) -> None:
+    """Make one HTML page of a run: its metric curves, and a timeline by node."""
+    with exit_on_error():
+        from asyncfl.report.reading import read_run
+
+        run = read_run(folder)
+        path = output or folder
+        if path.is_dir():
+            path /= "report.html"
+        if path.suffix in (".jsonl", ".result", ".ckpt"):
+            raise UsageError(f"the page would take the place of a run's own file, {path}: name an .html file")
+
+        from asyncfl.report.page import render
+
+        page = render(run)
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(page, encoding="utf-8")
+        except OSError as error:
+            raise StorageError(f"cannot write {path}: {error.strerror}") from error
+        print(path)

@@ -1,0 +1,195 @@
+import json
+import re
+import subprocess
+import sys
+from html.parser import HTMLParser
+
+import pytest
+from support import needs
+from support.commands import cli
+from support.federation import over_tcp
+
+import asyncfl
+from asyncfl.report import analysis
+from asyncfl.report.reading import read_run
+
+needs.module("matplotlib")
+from asyncfl.report import charts, page  # noqa: E402
+
+START = 1_700_000_000
+
+
+def header(nodes=4, **changes):
+    run = {"type": "run", "format": 1, "app": "app.py:main", "nodes": nodes, "server_id": 0, "seed": 0}
+    return run | {"time": START, **changes}
+
+
+def round_(number, at=0, works=1, waits=0, **changes):
+    record = {"type": "round", "call": 1, "round": number, "algorithm": "fl_centralized", "time": START + at}
+    record |= {"senders": [0], "missing": [], "metrics": {}, "bytes_sent": 1500, "bytes_received": 20}
+    return record | {"callback_seconds": works, "waiting_seconds": waits, **changes}
+
+
+def write(folder, node, *records):
+    lines = [record if isinstance(record, str) else json.dumps(record) for record in records]
+    (folder / f"node-{node}.jsonl").write_text("\n".join(lines) + "\n")
+
+
+class Page(HTMLParser):
+    def __init__(self, folder):
+        super().__init__()
+        self.tags, self.links, self.words = [], [], []
+        self.source = page.render(read_run(folder))
+        self.feed(self.source)
+        self.text = " ".join(" ".join(self.words).split())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name.endswith(("href", "src"))]
+
+    def handle_data(self, data):
+        self.words.append(data)
+
+
+@pytest.fixture
+def star(tmp_path):
+    """Three rounds of 5 s. Node 2 is slow in the first two, and node 3 misses the last."""
+    server = [round_(n, 5 * n, 1, 4, metrics={"loss": loss}) for n, loss in enumerate([0.9, 0.2, 0.3], 1)]
+    server[2]["missing"] = [3]
+    write(tmp_path, 0, header(), *server)
+    for node, times in {1: [1, 1, 1], 2: [4, 3, 1.05], 3: [1, 1]}.items():
+        write(tmp_path, node, header(), *(round_(n, 5 * n, works) for n, works in enumerate(times, 1)))
+    return tmp_path
+
+
+def test_the_page_shows_curves_stragglers_and_totals(star):
+    shown = Page(star)
+    assert shown.tags.count("svg") == 2
+    assert "4 nodes · star · 3 rounds · 15.0 s · 16.5 kB sent" in shown.text
+    assert "loss last 0.3 · lowest 0.2 in round 2" in shown.text
+    assert "Node 2 was the straggler in 2 rounds. Node 3 missed 1 round." in shown.text
+    assert "1 3 0 0 3.0 s 8.0 s 4.5 kB 60 B" in shown.text
+
+
+def test_the_timeline_draws_a_stragglers_bars_to_scale(star):
+    drawing = charts.draw_timeline(read_run(star), [0, 1, 2, 3])
+
+    def widths(colour):
+        bars = re.findall(rf'd="M ([\d.]+) [\d.]+\s+L ([\d.]+)[^>]*fill: {colour}', drawing)
+        return [float(right) - float(left) for left, right in bars]
+
+    second = widths(charts.CALLBACK)[0]
+    assert [width / second for width in widths(charts.STRAGGLER)] == pytest.approx([4, 3], rel=1e-3)
+    assert charts.MISSED in drawing
+
+
+def test_the_page_is_self_contained_and_names_cannot_inject(tmp_path):
+    name = "<script>$\\frac$</script>\ud800"
+    write(tmp_path, 0, header(1, app="<img src=x>"), *(round_(n, metrics={name: n}, algorithm="<u>") for n in (1, 2)))
+    shown = Page(tmp_path)
+    assert not {"script", "img", "u"} & set(shown.tags)
+    assert all(link.startswith(("#", "data:")) for link in shown.links)
+    assert not re.search(r"url\((?!#)|@import", shown.source)
+    assert "<script>$\\frac$</script>" in shown.text
+    shown.source.encode()
+
+
+def test_a_repeated_round_counts_once_and_cut_lines_are_skipped(tmp_path):
+    before = [header(1), round_(1, 0, 10, metrics={"a": 1}), round_(2, 10, metrics={"a": 9}), '{"type": "rou', ""]
+    after = [header(1), round_(2, 9000, 10, metrics={"a": 2}), "[]", '{"type": "round"}', {"type": "newer"}]
+    write(tmp_path, 0, *before, *after)
+    run = read_run(tmp_path)
+    assert analysis.curves(run)[0].lines == {0: {1: 1, 2: 2}}
+    assert (analysis.Clock(run).length, analysis.Clock(run).cuts) == (20, [0, 10])
+    assert analysis.totals(run)[0].waiting_seconds == 0
+    assert "Node 0 resumed from a checkpoint. Cut or damaged lines were skipped: 3" in Page(tmp_path).text
+
+
+async def test_a_real_run_that_crashed_and_resumed_has_each_round_once(tmp_path):
+    async def main(node, crash_in=None):
+        async def client(ldata, pdata, msg):
+            return msg + 1 / (node.round != crash_in), 1, {"seen": msg}
+
+        await node.fl_centralized(asyncfl.strategies.FedAvg(), client, 0.0, rounds=4)
+
+    folders = {"state": tmp_path / "state", "out": tmp_path}
+    await over_tcp(main, 3, options={"crash_in": 3}, errors=True, **folders)
+    await over_tcp(main, 3, **folders)
+    run = read_run(tmp_path)
+    assert analysis.curves(run)[0].lines == {0: {1: 0, 2: 1, 3: 2, 4: 3}}
+    assert run.notes == ["Nodes 0, 1 and 2 resumed from a checkpoint."]
+
+
+def test_a_metric_of_several_calls_runs_on_through_them(tmp_path):
+    places = [(1, 1), (1, 2), (2, 1), (2, 2)]
+    rounds = [round_(n, call=call, metrics={"all": n, f"call {call}": n}) for call, n in places]
+    write(tmp_path, 0, header(1), *rounds)
+    lines = {curve.name: curve.lines[0] for curve in analysis.curves(read_run(tmp_path))}
+    assert lines == {"all": {1: 1, 2: 2, 3: 1, 4: 2}, "call 1": {1: 1, 2: 2}, "call 2": {1: 1, 2: 2}}
+
+
+def test_values_that_diverge_are_shown_as_such(tmp_path):
+    values = [1, 1.7e308, -1.7e308, None]
+    write(tmp_path, 0, header(1), *(round_(n, metrics={"a": v, "b": None}) for n, v in enumerate(values, 1)))
+    assert "b last not finite · 4 values NaN or infinite" in Page(tmp_path).text
+
+
+def test_a_run_with_no_round_yet_still_gives_a_page(tmp_path):
+    write(tmp_path, 1, header(2), {"type": "metrics", "call": 0, "round": 0, "metrics": {"rows": 70_000}})
+    text = Page(tmp_path).text
+    assert "no records of node 0" in text
+    assert "rows last 70,000" in text
+    assert "No round has ended yet" in text
+
+
+def test_files_left_by_another_run_are_left_out(star):
+    write(star, 4, header(5, time=START - 100), round_(1, -100))
+    run = read_run(star)
+    assert list(run.nodes) == [0, 1, 2, 3]
+    assert run.notes == ["The records of node 4 are from another run, and are left out."]
+
+
+def test_a_node_of_a_clique_that_skipped_is_the_one_that_missed(tmp_path):
+    for node, senders, missing in (0, [1], [2]), (1, [0], [2]), (2, [], [0, 1]):
+        write(tmp_path, node, header(3), round_(1, algorithm="fl_decentralized", senders=senders, missing=missing))
+    assert [total.missed for total in analysis.totals(read_run(tmp_path)).values()] == [0, 0, 1]
+
+
+def test_a_large_run_gives_a_small_page_that_keeps_its_straggler(tmp_path):
+    for node in range(150):
+        rounds = (round_(n, 3 * n, 3 if node == 149 else 1, metrics={"a": n + node}) for n in range(1, 101))
+        write(tmp_path, node, header(150), *rounds)
+    shown = Page(tmp_path)
+    assert "showing 40 of 150 nodes" in shown.text
+    assert "node 149" in shown.text
+    assert "median of 150 nodes" in shown.text
+    assert len(shown.source) < 500_000
+
+
+def test_the_command_writes_the_page_and_prints_its_path(star):
+    done = cli("report", star)
+    assert (done.returncode, done.stdout.strip()) == (0, str(star / "report.html"))
+    assert "Node 2 was the straggler" in (star / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_command_does_not_overwrite_records(star):
+    before = (star / "node-0.jsonl").read_bytes()
+    assert cli("report", star, "--output", star / "node-0.jsonl").returncode == 2
+    assert (star / "node-0.jsonl").read_bytes() == before
+
+
+def test_a_folder_that_cannot_be_reported_is_explained(tmp_path):
+    with pytest.raises(asyncfl.UsageError, match="does not exist"):
+        read_run(tmp_path / "typo")
+    with pytest.raises(asyncfl.UsageError, match="holds no records"):
+        read_run(tmp_path)
+    write(tmp_path, 0, header(format=2))
+    with pytest.raises(asyncfl.StorageError, match="has format 2, and this release reads format 1"):
+        read_run(tmp_path)
+
+
+def test_without_matplotlib_the_extra_is_named(star):
+    program = "import sys; sys.modules['matplotlib'] = None; from asyncfl.cli import main; main()"
+    done = subprocess.run([sys.executable, "-c", program, "report", star], capture_output=True, text=True, check=False)
+    assert done.returncode == 2
+    assert "asyncfl[report]" in done.stderr

@@ -15,18 +15,15 @@ from typing import IO, Any
 from pydantic import SecretStr
 
 from asyncfl.config import Config
-from asyncfl.errors import Error, PeerError, UsageError
+from asyncfl.errors import Error, UsageError
 from asyncfl.launch.children import Child, describe_exit, shared_cores
-from asyncfl.launch.output import unpack_error
+from asyncfl.launch.outcomes import Outcomes
 from asyncfl.launch.ports import reserve_addresses
-from asyncfl.launch.verdict import UNDECIDED_LIMIT, Verdict
 from asyncfl.open_files import raise_file_limit
-from asyncfl.text import Observer, name_nodes, place
+from asyncfl.text import Observer
 
 _QUEUED_EVENTS = 4096  # past this, nodes wait for the terminal
-_ECHO_LIMIT = 3.0  # seconds to wait for the report of a peer that another node blames
 _STOP_LIMIT = 1.5  # seconds between asking nodes to stop and killing them
-_NOTICE_AFTER = 10.0
 _FILES_PER_NODE = 5
 
 
@@ -60,15 +57,9 @@ class _Launcher:
     def __init__(self, config: Config, observer: Observer) -> None:
         self._config = config
         self._observer = observer
-        self._verdict = Verdict(config.nodes, config.server_id)
+        self._outcomes = Outcomes(config, observer, lambda: self._tell_all({"type": "go"}))
         self._events: queue.Queue[dict[str, Any]] = queue.Queue(_QUEUED_EVENTS)
         self._children: dict[int, Child] = {}
-        self._starting = set(range(config.nodes))
-        self._running = set(range(config.nodes))
-        self._places: dict[int, tuple[int, int]] = {}
-        self._results: dict[int, Any] = {}
-        self._echoes: dict[int, Error] = {}
-        self._patience: float | None = None  # when undecided failures and echoes stop waiting
 
     def start(self, node: int, order: dict[str, Any]) -> None:
         environment = {**shared_cores(self._config.nodes), **os.environ}
@@ -100,86 +91,33 @@ class _Launcher:
                 self._events.put({"type": "print", "node": node, "stream": "stderr", "text": text})
 
     def supervise(self) -> list[Any]:
-        began, next_notice = time.monotonic(), _NOTICE_AFTER
-        while self._running:
+        while self._outcomes.running:
             with suppress(queue.Empty):
-                self._handle(self._events.get(timeout=0.25))
-            if self._patience is not None:
-                self._judge(patient=time.monotonic() < self._patience)
-            if self._starting and time.monotonic() - began > next_notice:
-                text = f"after {next_notice:.0f} s, waiting for {name_nodes(sorted(self._starting))} to load the app"
-                self._observer({"type": "notice", "node": None, "warning": False, "text": text})
-                next_notice *= 2
-        self._judge(patient=False)
-        return [self._results.get(node) for node in range(self._config.nodes)]
-
-    def _handle(self, event: dict[str, Any]) -> None:
-        node = event["node"]
-        match event["type"]:
-            case "ready":
-                self._stop_waiting_for(node)
-            case "result":
-                self._results[node] = event["value"]
-            case "failed":
-                self._failed(node, unpack_error(event["error"]))
-            case "exit":
-                self._exited(node)
-            case kind:
-                if kind in ("call", "progress"):
-                    self._places[node] = (event["call"], event.get("round", 1))
-                self._verdict.observe(event)
-                self._observer(event)
-
-    def _stop_waiting_for(self, node: int) -> None:
-        """Nodes start their apps together, once all listen, so that no first round begins with retries."""
-        if node in self._starting:
-            self._starting.remove(node)
-            if not self._starting:
-                self._tell_all({"type": "go"})
-
-    def _failed(self, node: int, error: Error) -> None:
-        if node in self._verdict.failures or node in self._echoes:
-            return
-        if node in self._starting and type(error) is not Error and error.node is None:
-            raise error  # the app cannot be loaded, which is no one node's fault
-        echo = type(error) is PeerError and error.peer in self._running
-        if echo:
-            self._echoes[node] = error
-        else:
-            self._verdict.add_failure(node, error)
-        self._patience = self._patience or time.monotonic() + (_ECHO_LIMIT if echo else UNDECIDED_LIMIT)
+                event = self._events.get(timeout=0.25)
+                if event["type"] == "exit":
+                    self._exited(event["node"])
+                else:
+                    self._outcomes.handle(event)
+            self._outcomes.review()
+        return self._outcomes.finish()
 
     def _exited(self, node: int) -> None:
-        child = self._children[node]
-        code = child.wait(_STOP_LIMIT)
-        self._running.remove(node)
-        if node in self._results:
-            fate = "has already finished"
-        else:
-            where = f"in {place(*self._places[node])}" if node in self._places else "before its first call"
+        code = self._children[node].wait(_STOP_LIMIT)
+        finished, fate = node in self._outcomes.results, "has already finished"
+        if not finished:
+            where, round = self._outcomes.where(node)
             fate = f"ended {where}: {describe_exit(code)}"
-            round = self._places[node][1] if node in self._places else None
-            self._failed(node, Error(f"node {node} {fate}", node=node, round=round))
-        self._stop_waiting_for(node)
-        self._tell_all({"type": "ended", "peer": node, "fate": fate, "finished": node in self._results})
-
-    def _judge(self, *, patient: bool) -> None:
-        for node, error in list(self._echoes.items()):
-            explained = error.peer in self._verdict.failures or error.peer in self._echoes
-            if not patient or explained or error.peer not in self._running:
-                self._verdict.add_failure(node, self._echoes.pop(node))
-        if fatal := self._verdict.judge(patient=patient):
-            raise fatal
-        if not self._echoes and not self._verdict.undecided:
-            self._patience = None
+            self._outcomes.failed(node, Error(f"node {node} {fate}", node=node, round=round))
+        self._outcomes.ended(node)
+        self._tell_all({"type": "ended", "peer": node, "fate": fate, "finished": finished})
 
     def _tell_all(self, message: dict[str, Any]) -> None:
-        for node in self._running:
+        for node in self._outcomes.running:
             self._children[node].tell(_line(message))
 
     def stop_all(self) -> None:
         try:
-            running = self._running & self._children.keys()
+            running = self._outcomes.running & self._children.keys()
             for node in running:
                 self._children[node].terminate()
             for event in self._events_for(_STOP_LIMIT if running else 0):

@@ -1,0 +1,99 @@
+"""What a launcher knows of nodes in other processes, from the events that they report."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from asyncfl.config import Config
+from asyncfl.errors import Error, PeerError
+from asyncfl.launch.output import unpack_error
+from asyncfl.launch.verdict import UNDECIDED_LIMIT, Verdict
+from asyncfl.text import Observer, name_nodes, place
+
+_ECHO_LIMIT = 3.0  # seconds to wait for the report of a peer that another node blames
+_NOTICE_AFTER = 10.0
+
+
+class Outcomes:
+    """Its methods raise the failure that ends the run."""
+
+    def __init__(self, config: Config, observer: Observer, go: Callable[[], None]) -> None:
+        """`go` is called once all are ready, so that no first round begins with retries."""
+        self.running = set(range(config.nodes))
+        self.results: dict[int, Any] = {}
+        self._size = config.nodes
+        self._observer = observer
+        self._go = go
+        self._verdict = Verdict(config.nodes, config.server_id)
+        self._starting = set(range(config.nodes))
+        self._places: dict[int, tuple[int, int]] = {}
+        self._echoes: dict[int, Error] = {}
+        self._patience: float | None = None  # when undecided failures and echoes stop waiting
+        self._began, self._next_notice = time.monotonic(), _NOTICE_AFTER
+
+    def handle(self, event: dict[str, Any]) -> None:
+        node = event["node"]
+        match event["type"]:
+            case "ready":
+                self._stop_waiting_for(node)
+            case "result":
+                self.results[node] = event["value"]
+            case "failed":
+                self.failed(node, unpack_error(event["error"]))
+            case kind:
+                if kind in ("call", "progress"):
+                    self._places[node] = (event["call"], event.get("round", 1))
+                self._verdict.observe(event)
+                self._observer(event)
+
+    def where(self, node: int) -> tuple[str, int | None]:
+        """The node's last known place in words, and its round."""
+        if node not in self._places:
+            return "before its first call", None
+        return f"in {place(*self._places[node])}", self._places[node][1]
+
+    def failed(self, node: int, error: Error) -> None:
+        if node in self._verdict.failures or node in self._echoes:
+            return
+        if node in self._starting and type(error) is not Error and error.node is None:
+            raise error  # the app cannot be loaded, which is no one node's fault
+        echo = type(error) is PeerError and error.peer in self.running
+        if echo:
+            self._echoes[node] = error
+        else:
+            self._verdict.add_failure(node, error)
+        self._patience = self._patience or time.monotonic() + (_ECHO_LIMIT if echo else UNDECIDED_LIMIT)
+
+    def ended(self, node: int) -> None:
+        self.running.remove(node)
+        self._stop_waiting_for(node)
+
+    def review(self) -> None:
+        """Call this after events, and a few times a second."""
+        if self._patience is not None:
+            self._judge(patient=time.monotonic() < self._patience)
+        if self._starting and time.monotonic() - self._began > self._next_notice:
+            text = f"after {self._next_notice:.0f} s, waiting for {name_nodes(sorted(self._starting))} to load the app"
+            self._observer({"type": "notice", "node": None, "warning": False, "text": text})
+            self._next_notice *= 2
+
+    def finish(self) -> list[Any]:
+        """The results in node order; None for a node that a quorum did without."""
+        self._judge(patient=False)
+        return [self.results.get(node) for node in range(self._size)]
+
+    def _stop_waiting_for(self, node: int) -> None:
+        if node in self._starting:
+            self._starting.remove(node)
+            if not self._starting:
+                self._go()
+
+    def _judge(self, *, patient: bool) -> None:
+        for node, error in list(self._echoes.items()):
+            explained = error.peer in self._verdict.failures or error.peer in self._echoes
+            if not patient or explained or error.peer not in self.running:
+                self._verdict.add_failure(node, self._echoes.pop(node))
+        if fatal := self._verdict.judge(patient=patient):
+            raise fatal
+        if not self._echoes and not self._verdict.undecided:
+            self._patience = None

@@ -92,4 +92,8 @@ def clone(engine, tmp_path_factory):
         if (ROOT / name).is_file():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(ROOT / name, folder / name)
-    return folder
+    demo_images = ("image", "ls", "--format", "{{.Repository}}", "asyncfl-digits-*")
+    before = engine(*demo_images).split()
+    yield folder
+    for image in set(engine(*demo_images).split()).difference(before):
+        engine("image", "rm", image)

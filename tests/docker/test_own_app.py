@@ -65,7 +65,7 @@ def home(engine, tmp_path_factory):
     (home / "deploy/compose.override.yaml").write_text("networks: {default: {internal: true}}\n")
     engine("compose", "build", cwd=home / "deploy")
     yield home
-    engine("image", "rm", "--no-prune", "asyncfl-test")
+    engine("image", "rm", "asyncfl-test")
 
 
 @pytest.fixture(scope="module")

@@ -5,6 +5,7 @@ import signal
 import socket
 
 import pytest
+
 from support.commands import finish, is_running, started, wait_for, write_app
 
 APP = """
@@ -15,7 +16,7 @@ APP = """
 
     async def main(node, how: str = "await", fault: str = ""):
         def check_in():
-            helper = subprocess.Popen([sys.executable, "-S", "-c", "import time; time.sleep(600)"]) if how != "memory" else None
+            helper = subprocess.Popen(["sleep", "600"]) if how != "memory" else None
             address = node._config.address
             note = pathlib.Path(__file__).with_name(f"{node.id}.partial")
             note.write_text(f"{os.getpid()} {helper.pid if helper else os.getpid()} {address.port if address else 0}")

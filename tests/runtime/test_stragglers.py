@@ -4,11 +4,11 @@ import asyncio
 import math
 
 import pytest
-from support import averaging
-from support.averaging import client, server
 
 import asyncfl
 from asyncfl.testing import Crash, Cut, Faults
+from support import averaging
+from support.averaging import client, server
 
 both_algorithms = pytest.mark.parametrize("method", ["fl_centralized", "fl_decentralized"])
 
@@ -101,7 +101,7 @@ async def test_below_quorum_the_run_fails_and_names_the_missing(method):
 
 
 async def test_a_deadline_alone_requires_everyone():
-    with pytest.raises(asyncfl.QuorumError, match="needs 2 updates and had 1 by the deadline. Missing: node 1"):
+    with pytest.raises(asyncfl.QuorumError, match=r"needs 2 updates and had 1 by the deadline\. Missing: node 1"):
         await simulate(3, Faults(slow={1: 25}), deadline=10)
 
 

@@ -1,12 +1,13 @@
 """The record parser: any bytes in any split give records or our own error."""
 
 from contextlib import suppress
+from itertools import pairwise
 
-from asyncfl_tcp.framing import MAGIC, Parser, Record, Violation, prefix
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from asyncfl.transport import Sink
+from asyncfl_tcp.framing import MAGIC, Parser, Record, Violation, prefix
 
 
 class Collector:
@@ -27,7 +28,7 @@ def parse(stream, cuts=()):
     parser = Parser(collector)
     edges = [0, *sorted(cut % (len(stream) + 1) for cut in cuts), len(stream)]
     with suppress(Violation):
-        for start, end in zip(edges, edges[1:], strict=False):
+        for start, end in pairwise(edges):
             parser.feed(memoryview(stream[start:end]))
         collector.seen.append("no violation")
     return collector.seen

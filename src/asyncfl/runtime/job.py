@@ -62,7 +62,7 @@ class Job:
         while driver.state.phase is not Phase.IDLE:
             work = driver.next_work()
             if work is None:
-                if not self._fold_next():
+                if not self._fold_due():
                     await driver.wait()
                 continue
             driver.waiting_since = None
@@ -169,21 +169,20 @@ class Job:
             self._unfolded = peers
             self._announce_turn()
 
-    def _fold_next(self) -> bool:
-        if self._fold is None or not self._unfolded:
+    def _fold_due(self) -> bool:
+        """Fold the updates whose turn has come. True if there were any."""
+        if self._fold is None:
             return False
-        label, sender = self.driver.state.label(Kind.UPDATE), lowest(self._unfolded)
-        if not self.driver.incoming.has(label, sender):
-            return False
-        self._timed(self._fold.add, sender, self._decode(self._take(label, sender), sender))
-        self._unfolded ^= only(sender)
-        self._announce_turn()
-        return True
+        label, before = self.driver.state.label(Kind.UPDATE), self._unfolded
+        while self._unfolded and self.driver.incoming.has(label, sender := lowest(self._unfolded)):
+            self._timed(self._fold.add, sender, self._decode(self._take(label, sender), sender))
+            self._unfolded ^= only(sender)
+            self._announce_turn()
+        return self._unfolded != before
 
     def _finish_fold(self, fold: Fold, work: Aggregate) -> Any:
         self._unfolded &= work.senders
-        while self._fold_next():
-            pass
+        self._fold_due()
         self._fold = None
         self._announce_turn()
         return self._timed(fold.result)

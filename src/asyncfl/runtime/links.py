@@ -49,6 +49,7 @@ class Links:
         self._closed = False
         self.silent = False  # leave as a crash would, so that peers wait for a restart
         self._transport = host.make_transport(config, self)
+        self._bridge = self._transport if isinstance(self._transport, Bridge) else None
 
     async def start(self) -> None:
         await self._transport.start()
@@ -68,12 +69,12 @@ class Links:
 
     def await_turn(self, peer: int | None, deadline: float | None) -> None:
         """Say whose update a fold needs next, so that large ones of later peers stay out of memory."""
-        if isinstance(self._transport, Bridge):
-            self._transport.await_turn(peer, deadline)
+        if self._bridge is not None:
+            self._bridge.await_turn(peer, deadline)
 
     def catch_up(self) -> None:
-        if isinstance(self._transport, Bridge):
-            self._transport.catch_up()
+        if self._bridge is not None:
+            self._bridge.catch_up()
 
     def after(self, delay: float, function: Callable[[], None]) -> Timer:
         """A timer that first lets in what arrived while the loop was blocked, which may cancel it."""
@@ -123,7 +124,7 @@ class Links:
             self._transport.send(peer, self._parting)
 
     def leave_from_other_thread(self, failure: str) -> None:
-        if isinstance(self._transport, Bridge) and self._parting is None and not self.silent:
+        if self._bridge is not None and self._parting is None and not self.silent:
             for peer in list(self.up):
                 self._transport.send(peer, _parting_frame(Parting.FAILED, failure))
 

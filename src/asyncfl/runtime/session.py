@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from asyncfl.buffers import release_idle
 from asyncfl.config import Config
 from asyncfl.errors import AppError, Error, UsageError
 from asyncfl.protocol.messages import Algorithm, Terms
@@ -194,6 +195,7 @@ class Session:
     def _close_files(self) -> None:
         if self._checkpoints is not None:
             self._checkpoints.close()
+        release_idle()
         self.recorder.close()
 
     def _watch_waits(self, wait_began: float | None, next_notice: float) -> None:

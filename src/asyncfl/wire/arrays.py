@@ -17,6 +17,8 @@ def describe(array: np.ndarray[Any, Any]) -> tuple[list[Any], int, Callable[[mem
     fortran = array.flags.f_contiguous and not array.flags.c_contiguous
 
     def copy_to(buffer: memoryview) -> None:
+        if array.dtype.names is not None:  # its padding is not copied, and must not show an earlier message
+            np.frombuffer(buffer, np.uint8)[...] = 0
         np.ndarray(array.shape, array.dtype, buffer, order="F" if fortran else "C")[...] = array
 
     return [_describe_dtype(array.dtype), list(array.shape), fortran], array.nbytes, copy_to
@@ -30,6 +32,7 @@ def rebuild(take: Callable[[int], memoryview], dtype: Any, shape: list[int], for
     return np.ndarray(shape, kind, buffer, order="F" if fortran else "C")
 
 
+@lru_cache(maxsize=64)
 def _describe_dtype(dtype: np.dtype[Any]) -> Any:
     if dtype.fields is not None and dtype.names is not None:
         parts: list[Any] = [dtype.fields[name] for name in dtype.names]

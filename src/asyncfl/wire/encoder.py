@@ -44,9 +44,12 @@ def encode(
         return head
     data = allocate(size)
     data[: len(head)] = head
+    end = len(head)
     for offset, length, copy_to in walk.buffers:
+        data[end : start + offset] = bytes(start + offset - end)  # or an earlier message would show in the gap
+        end = start + offset + length
         if length:
-            copy_to(data[start + offset : start + offset + length])
+            copy_to(data[start + offset : end])
     return data
 
 

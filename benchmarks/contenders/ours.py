@@ -1,0 +1,25 @@
+"""The asyncfl app."""
+
+import time
+
+import workload
+
+import asyncfl
+
+
+async def echo(ldata, pdata, msg):
+    return msg, 1
+
+
+async def main(node: asyncfl.Node, size: str, rounds: int):
+    if not node.is_server:
+        await node.fl_centralized(echo, echo, None, rounds=rounds)
+        return
+    stamps = []
+
+    async def stamp(round, model):
+        stamps.append(time.perf_counter())
+
+    server = asyncfl.strategies.FedAvg()
+    model = await node.fl_centralized(server, echo, workload.make_model(size), rounds=rounds, on_round=stamp)
+    workload.report(size, model, stamps, len(stamps) * (node.size - 1))  # with no quorum, a round has every update

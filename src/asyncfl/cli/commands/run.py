@@ -1,6 +1,8 @@
 """`asyncfl run`."""
 
-from typing import Any
+from typing import Annotated, Any
+
+import typer
 
 from asyncfl.cli import flags
 from asyncfl.cli.display import displaying, print_json, print_results, reserve_stdout
@@ -18,11 +20,15 @@ def run(
     out: flags.Out = None,
     broker: flags.Broker = None,
     federation: flags.Federation = None,
+    dask: Annotated[
+        str | None,
+        typer.Option("--dask", metavar="ADDRESS", help="Run on this Dask scheduler's workers; `local` starts one."),
+    ] = None,
     insecure: flags.Insecure = False,
     config_file: flags.ConfigFile = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Run a whole federation on this machine, one process a node."""
+    """Run a whole federation on this machine, one process a node, or on a Dask cluster."""
     from asyncfl.launch.local import prepare, run_locally
     from asyncfl.launch.settings import gather
     from asyncfl.launch.standalone import interrupt_on_sigterm
@@ -36,7 +42,12 @@ def run(
         config = prepare(app, settings)
         document = reserve_stdout() if as_json else None
         with displaying(as_json=as_json, live_nodes=config.nodes) as display:
-            results = run_locally(app, config, app_options, display, as_json=as_json)
+            if dask is None:
+                results = run_locally(app, config, app_options, display, as_json=as_json)
+            else:
+                from asyncfl.launch.dask.launcher import run_on_dask
+
+                results = run_on_dask(app, config, app_options, display, dask, as_json=as_json)
         if document is None:
             print_results(dict(enumerate(results)))
         else:

@@ -4,10 +4,10 @@ import io
 
 import numpy as np
 import pytest
-from support import needs
-from support.commands import APPS, cli, cli_json
 
 import asyncfl
+from support import needs
+from support.commands import APPS, cli, cli_json
 
 APP = APPS / "csv_regression.py"
 ROWS = [["age", "blood pressure", "sick"], ["41", "1200.5", "1"], ["-3", "0.25", "0"], ["58", "1e-3", "1"]]

@@ -4,10 +4,10 @@ import json
 from pathlib import Path
 
 import pytest
-from support import needs
-from support.commands import APPS, cli_json
 
 import asyncfl
+from support import needs
+from support.commands import APPS, cli_json
 
 torch = needs.module("torch")
 DATA = Path("/usr/share/datasets/fashion-mnist")

@@ -5,10 +5,10 @@ import re
 
 import numpy as np
 import pytest
-from support.commands import ROOT, cli, write_app
-from support.federation import over_tcp
 
 import asyncfl
+from support.commands import ROOT, cli, write_app
+from support.federation import over_tcp
 
 FORMAT_1 = (
     "6173796e63666c20726573756c740a000000000000000000010000000100000048000000000000001a00000000000000930492a4"
@@ -16,6 +16,8 @@ FORMAT_1 = (
     "0000c03f0000004042690adf"
 )
 APP = """
+    import time
+
     import numpy as np
 
     async def main(node):
@@ -25,6 +27,7 @@ APP = """
             node.log(loss=1 / round, diverged=float("nan"))
 
         async def server(pdata, updates):
+            time.sleep(0.1)  # work that the clients must wait for
             return sum(updates)
 
         await node.fl_centralized(server, lambda l, p, msg: msg, np.ones(1000), rounds=2, on_round=on_round)
@@ -62,6 +65,11 @@ def test_every_round_is_recorded(out):
     of_client = records(out, 2)[-1]
     assert of_client["senders"] == [0]
     assert 8000 < of_client["bytes_sent"] < 8500
+
+
+def test_a_servers_time_in_callbacks_is_its_clients_time_waiting(out):
+    assert all(round["callback_seconds"] >= 0.099 for round in records(out, 0)[2:])
+    assert sum(round["waiting_seconds"] for round in records(out, 1)[2:]) >= 0.099
 
 
 def test_the_manual_names_every_field(out):

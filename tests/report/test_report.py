@@ -5,13 +5,13 @@ import sys
 from html.parser import HTMLParser
 
 import pytest
-from support import needs
-from support.commands import cli
-from support.federation import over_tcp
 
 import asyncfl
 from asyncfl.report import analysis
 from asyncfl.report.reading import read_run
+from support import needs
+from support.commands import cli
+from support.federation import over_tcp
 
 needs.module("matplotlib")
 from asyncfl.report import charts, page  # noqa: E402
@@ -67,7 +67,7 @@ def test_the_page_shows_curves_stragglers_and_totals(star):
     assert shown.tags.count("svg") == 2
     assert "4 nodes · star · 3 rounds · 15.0 s · 16.5 kB sent" in shown.text
     assert "loss last 0.3 · lowest 0.2 in round 2" in shown.text
-    assert "Node 2 was the straggler in 2 rounds. Node 3 missed 1 round." in shown.text
+    assert "Node 2 was the straggler in 2 rounds. Node 3 was missing in 1 round." in shown.text
     assert "1 3 0 0 3.0 s 8.0 s 4.5 kB 60 B" in shown.text
 
 
@@ -138,7 +138,7 @@ def test_a_run_with_no_round_yet_still_gives_a_page(tmp_path):
     write(tmp_path, 1, header(2), {"type": "metrics", "call": 0, "round": 0, "metrics": {"rows": 70_000}})
     text = Page(tmp_path).text
     assert "no records of node 0" in text
-    assert "rows last 70,000" in text
+    assert "rows 70,000" in text
     assert "No round has ended yet" in text
 
 
@@ -149,9 +149,11 @@ def test_files_left_by_another_run_are_left_out(star):
     assert run.notes == ["The records of node 4 are from another run, and are left out."]
 
 
-def test_a_node_of_a_clique_that_skipped_is_the_one_that_missed(tmp_path):
-    for node, senders, missing in (0, [1], [2]), (1, [0], [2]), (2, [], [0, 1]):
-        write(tmp_path, node, header(3), round_(1, algorithm="fl_decentralized", senders=senders, missing=missing))
+@pytest.mark.parametrize("late", [([], [0, 1]), ([1], [0])])
+def test_a_late_node_of_a_clique_is_the_one_that_missed(tmp_path, late):
+    for node, senders, missing in (0, [1], [2]), (1, [0], [2]), (2, *late):
+        record = round_(1, works=1 + node, algorithm="fl_decentralized", senders=senders, missing=missing)
+        write(tmp_path, node, header(3), record)
     assert [total.missed for total in analysis.totals(read_run(tmp_path)).values()] == [0, 0, 1]
 
 

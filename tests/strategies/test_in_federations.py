@@ -4,10 +4,10 @@ import json
 
 import numpy as np
 import pytest
-from support.federation import over_tcp
 
 import asyncfl
 from asyncfl.strategies import FedAdam, FedAvg, FedYogi
+from support.federation import over_tcp
 
 
 @pytest.mark.parametrize("algorithm", ["fl_centralized", "fl_decentralized"])

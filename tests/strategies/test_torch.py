@@ -1,8 +1,8 @@
 import pytest
-from support import needs
 
 import asyncfl
 from asyncfl.strategies import FedAvg, proximal_term
+from support import needs
 
 torch = needs.module("torch")
 

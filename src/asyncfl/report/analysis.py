@@ -71,10 +71,11 @@ def misses(run: Run) -> dict[tuple[int, Place], float]:
     """When a round first closed without a node, by that node and the round."""
     found: dict[tuple[int, Place], float] = {}
     for round in sorted(run.rounds(), key=lambda round: round.end):
-        # A node of a clique that skips a round lists all its peers as missing, but is itself the late one.
-        alone = not round.in_star and not round.senders and round.missing
-        for node in [round.node] if alone else round.missing:
-            found.setdefault((node, (round.call, round.round)), round.end)
+        # A late node of a clique finds its peers gone on, and lists them as missing. That is not held against them.
+        place = round.call, round.round
+        skipped = not round.in_star and not round.senders and round.missing
+        for node in [round.node] if skipped or (round.node, place) in found else round.missing:
+            found.setdefault((node, place), round.end)
     return found
 
 

@@ -20,7 +20,7 @@ except ModuleNotFoundError as error:
 
 CALLBACK, STRAGGLER, WAITING, MISSED = "#3b78b5", "#e8830c", "#dfe4ea", "#c22f2f"
 _INK, _FAINT = "#1d2733", "#aab6c3"
-_NAMED_LINES = 8
+_NAMED_LINES = 10
 _VECTOR_SHAPES = 3000  # more are drawn as pixels, which keeps the page small
 _LARGEST = 1e300  # an axis cannot span more
 _STYLE: dict[str, Any] = {
@@ -38,6 +38,9 @@ _STYLE: dict[str, Any] = {
     "xtick.labelcolor": _INK,
     "ytick.labelcolor": _INK,
     "legend.frameon": False,
+    "legend.handlelength": 1.0,
+    "legend.handletextpad": 0.4,
+    "legend.columnspacing": 1.2,
 }
 
 
@@ -63,7 +66,7 @@ def draw_curve(curve: analysis.Curve) -> str:
             medians = [statistics.median(by_round[round]) for round in rounds]
             axes.plot(rounds, medians, color=CALLBACK, linewidth=2, label=f"median of {len(curve.lines)} nodes")
         if len(curve.lines) > 1:
-            axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0)
+            axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, borderaxespad=0)
         axes.set_xlabel("round, counted through all calls" if curve.spans_calls else "round")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
         axes.grid(axis="y")

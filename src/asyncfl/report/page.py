@@ -78,7 +78,9 @@ def _outcome(curve: analysis.Curve) -> str:
     points = [(value, round) for line in lines for round, value in line.items() if value is not None]
     lasts = [value for line in lines if (value := line[max(line)]) is not None]
     ends = dict.fromkeys(_number(value) for value in (min(lasts), max(lasts))) if lasts else ["not finite"]
-    parts = [f"last {' to '.join(ends)}"]
+    parts = [("last " if max(map(len, lines)) > 1 else "") + " to ".join(ends)]
+    if len(lines) > 1:
+        parts[0] += f" on {len(lines)} nodes"
     if len(lines) == 1 and len(points) > 1:
         # Whether high or low is good is not known, so the extreme shown is the one that the curve heads for.
         word, pick = ("highest", max) if points[-1][0] >= points[0][0] else ("lowest", min)
@@ -116,11 +118,14 @@ def _timeline(run: Run, totals: dict[int, analysis.Totals]) -> str:
 
 def _verdict(totals: dict[int, analysis.Totals]) -> str:
     def worst(counts: dict[int, int], verb: str) -> list[str]:
-        nodes = sorted(filter(counts.get, counts), key=lambda node: -counts[node])[:3]
-        return [f"Node {node} {verb} {_count(counts[node], 'round')}." for node in nodes]
+        nodes = sorted(filter(counts.get, counts), key=lambda node: -counts[node])
+        if not nodes:
+            return []
+        others = "".join(f", node {node} in {counts[node]:,}" for node in nodes[1:3]) + ", ..." * (len(nodes) > 3)
+        return [f"Node {nodes[0]} {verb} {_count(counts[nodes[0]], 'round')}{others}".removesuffix(".") + "."]
 
     sentences = worst({node: total.straggled for node, total in totals.items()}, "was the straggler in")
-    sentences += worst({node: total.missed for node, total in totals.items()}, "missed")
+    sentences += worst({node: total.missed for node, total in totals.items()}, "was missing in")
     return " ".join(sentences) or "These records show no straggler."
 
 

@@ -2,15 +2,12 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from asyncfl.strategies._leaves import Vector
 from asyncfl.strategies._screening import Screen, with_senders
-
-if TYPE_CHECKING:
-    from asyncfl import Fold
 
 _BLOCK = 1 << 15  # numbers at a time, so that the three steps of a blend stay in the cache
 
@@ -24,7 +21,7 @@ class FedAvg:
             fold.add(sender, update)
         return fold.result()
 
-    def begin_fold(self, updates: Sequence[Any]) -> "Fold | None":
+    def begin_fold(self, updates: Sequence[Any]) -> "Mean | None":
         """The same result as a call, without holding the round's updates in memory."""
         if type(self).__call__ is not FedAvg.__call__ or getattr(updates, "ldata", None) is None:
             return None

@@ -10,14 +10,16 @@ from asyncfl.protocol.state import Phase, State, Transition
 def next_round(state: State, stop: bool) -> Transition:
     if state.round <= state.rules.rounds:
         return state._replace(phase=Phase.OPEN), ()
-    ended = state.inbox.get(rounds.end_label(state), 0)
-    stragglers = state.peers if state.terms.loose else 0
-    return rounds.end_call(state, tell=stragglers, acknowledge=state.peers | ended)
+    end = rounds.end_label(state)
+    return rounds.end_call(state, tell=state.outbox.get(end, 0), acknowledge=state.peers | state.inbox.get(end, 0))
 
 
 def opened(state: State, peers: Peers) -> Transition:
     """Phase 1: send ldata with sequence number 1."""
     former = post.acknowledge(state, state.peers & ~peers)  # for the others, the offer says as much
+    if state.terms.loose:
+        # Any of them may fall behind, and we must not leave before it knows. In the outbox, this outlives a restart.
+        state = state._replace(outbox=state.outbox.add(rounds.end_label(state), peers))
     state, sent = rounds.offer(state, peers)
     return state, sent + former
 

@@ -20,6 +20,7 @@ from asyncfl.protocol.events import (
     Ready,
     Received,
     Report,
+    Send,
     Work,
 )
 from asyncfl.protocol.messages import Algorithm, Kind, Label, Terms
@@ -74,11 +75,7 @@ def _next_work(state: State) -> Transition:
 def _apply(state: State, event: Event) -> Transition:
     match event:
         case Received(sender, label):
-            state, effects = post.receive(state, sender, label)
-            answering = label.kind is Kind.END and isinstance(state.doing, Answer)
-            if answering and _role(state) is star_client and star_client.is_over(state):
-                effects += (Interrupt(),)
-            return state, effects
+            return _receive(state, sender, label)
         case Done(stop):
             finished, state = state.doing, state._replace(doing=None)
             assert finished is not None
@@ -100,6 +97,18 @@ def _apply(state: State, event: Event) -> Transition:
         ):
             return state._replace(expired=True), ()
     return state, ()
+
+
+def _receive(before: State, sender: int, label: Label) -> Transition:
+    state, effects = post.receive(before, sender, label)
+    passed_us = state.outbox is not before.outbox and (label.call, label.round) > (state.call, state.round)
+    if passed_us and before.outbox.get(state.label(Kind.OFFER), 0) & only(sender) & awaited(state):
+        # Our offer has just been withdrawn. If it was still queued, it will never draw a CLOSED.
+        effects += (Send(state.label(Kind.ASK), only(sender)),)
+    answering = label.kind is Kind.END and isinstance(state.doing, Answer)
+    if answering and _role(state) is star_client and star_client.is_over(state):
+        effects += (Interrupt(),)
+    return state, effects
 
 
 def _begin(state: State, rules: Call) -> Transition:

@@ -49,7 +49,8 @@ def receive(state: State, sender: int, label: Label) -> Transition:
 def link_up(state: State, peer: int, ask: Label | None) -> Transition:
     """Send again whatever the peer may still need."""
     to = only(peer)
-    again: tuple[Effect, ...] = tuple(Send(label, to) for label in sorted(state.outbox) if state.outbox[label] & to)
+    due = [label for label, peers in state.outbox.items() if peers & to and not _is_pledge(state, label)]
+    again: tuple[Effect, ...] = tuple(Send(label, to) for label in sorted(due))
     if ask is not None:
         again += (Send(ask, to),)
     if (state.call, state.round) > (1, 1):
@@ -61,8 +62,8 @@ def advance(state: State, call: int, round: int, *, abandon: Peers = 0) -> Trans
     """Move to a later position. The peers in `abandon` get nothing more of the round that we leave."""
     offer = state.label(Kind.OFFER)
     outbox = state.outbox.remove([offer, state.label(Kind.UPDATE)], abandon)
-    if state.rules.quorum is not None:
-        outbox = outbox.remove(list(outbox), state.gone)  # or a lost peer's messages would pile up
+    if state.rules.quorum is not None and state.gone:
+        outbox = _without_the_gone(outbox, state.gone)
     after = state._replace(call=call, round=round, outbox=outbox, answered=0, closed=0, expired=False)
 
     effects: tuple[Effect, ...] = (Save(),)
@@ -81,6 +82,17 @@ def unacknowledged(state: State) -> Peers:
     for needing in state.outbox.values():
         peers |= needing
     return peers & ~state.gone
+
+
+def _is_pledge(state: State, label: Label) -> bool:
+    """An END can wait in the outbox for its call to end."""
+    return label.kind is Kind.END and label.call == state.call
+
+
+def _without_the_gone(outbox: Box, gone: Peers) -> Box:
+    """A lost peer's messages must not pile up. The newest END stays, so that we wait for one that comes back."""
+    newest = max((label for label in outbox if label.kind is Kind.END), default=None)
+    return outbox.remove([label for label in outbox if label != newest], gone)
 
 
 def _decline(state: State, request: Label, senders: Peers) -> tuple[Effect, ...]:

@@ -24,7 +24,7 @@ def opened(state: State, peers: Peers) -> Transition:
 
 def is_over(state: State) -> bool:
     told = _from_server(state, Kind.END)
-    # With a quorum, the server keeps no END for a client that it has given up on.
+    # With a quorum, the server keeps only its newest END for a client that it has given up on.
     return bool(told or (state.closed and state.rules.quorum is not None))
 
 

@@ -113,6 +113,7 @@ async def main(
     mine = read_images(data, "train", parts[owners.index(node.id)]) if node.id in owners else None
     test = read_images(data, "t10k", slice(rows)) if topology == "clique" or node.is_server else None
 
+    torch.set_num_threads(1)  # the bits depend on this number, and so small a network gains little from more
     torch.manual_seed(split_seed)  # so that the nodes of a clique start from one model
     network, average, seed = make_network(), strategies.FedAvg(), node.seed()
     trained: dict[int, tuple[Model, int, dict[str, float]]] = {}

@@ -34,9 +34,10 @@ def test_a_short_star_over_tcp_learns(tmp_path):
     assert rounds[-1]["metrics"]["train_loss"] < rounds[0]["metrics"]["train_loss"]
 
 
-async def test_a_clique_ends_with_one_model_in_any_arrival_order_and_saves_it(app, tmp_path):
+async def test_a_clique_ends_with_one_model_whatever_the_arrival_order_or_threads_and_saves_it(app, tmp_path):
     options = {"topology": "clique", "rows": 600, "rounds": 1}
     first = await asyncfl.simulate(app.main, 3, options=options, schedule=1)
+    torch.set_num_threads(2)
     second = await asyncfl.simulate(app.main, 3, options=options | {"save": tmp_path / "net.pt"}, schedule=2)
     assert first == second == [first[0]] * 3
     assert app.digest(torch.load(tmp_path / "net.pt")) == first[0]["digest"]

@@ -1,8 +1,8 @@
 import pytest
-from support import needs
 
 import asyncfl
 from asyncfl.graphs import random_regular, ring, torus
+from support import needs
 
 
 def test_small_rings_have_no_loops_or_double_edges():

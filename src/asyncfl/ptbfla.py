@@ -5,6 +5,7 @@ import sys
 import time
 import weakref
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -13,11 +14,13 @@ from asyncfl._compat.calls import UNSET, Errand
 from asyncfl._compat.member import Member, Outcome, Reply
 from asyncfl._compat.services import service_get, service_post
 from asyncfl._compat.settings import check_ids
+from asyncfl.errors import UsageError
 from asyncfl.runtime.node import Node
 
 __all__ = ["PtbFla", "service_get", "service_post", "sys", "time"]  # programs rely on the last two
 
 _CLOSE_PATIENCE = 5.0  # seconds for which `del ptb` waits for peers that still need this node
+_SIGNAL_DELAY = 0.5
 
 
 class PtbFla:
@@ -78,12 +81,21 @@ class PtbFla:
 
     def _see_through(self, begin: Callable[[Reply], None]) -> Any:
         inbox: queue.SimpleQueue[Errand | Outcome] = queue.SimpleQueue()
-        begin(inbox.put)
         try:
-            while isinstance(message := inbox.get(), Errand):
+            begin(inbox.put)
+            while isinstance(message := _next_from(inbox), Errand):
                 with message.running():
                     message.result = message.function(*message.args)
+        except UsageError:  # the call was refused, and the node is as it was
+            raise
         except BaseException:  # Ctrl-C, or sys.exit() in a callback
             self._member.close(0)
             raise
         return message.unwrap()
+
+
+def _next_from(inbox: queue.SimpleQueue[Errand | Outcome]) -> Errand | Outcome:
+    # An endless wait would miss a Ctrl-C that comes just before it, or to another thread, or on Windows.
+    while True:
+        with suppress(queue.Empty):
+            return inbox.get(timeout=_SIGNAL_DELAY)

@@ -1,4 +1,5 @@
 import pytest
+
 from support.commands import APPS, cli_json
 
 

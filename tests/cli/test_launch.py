@@ -3,12 +3,12 @@ import re
 import signal
 
 import pytest
-from compat.programs import free_ports
-from support.averaging import sequential_clique, sequential_star
-from support.commands import APPS, cli, finish, is_running, started, wait_for, write_app
 
 import asyncfl
 from asyncfl.launch.scripts import choose_ids
+from compat.programs import free_ports
+from support.averaging import sequential_clique, sequential_star
+from support.commands import APPS, cli, finish, is_running, started, wait_for, write_app
 
 ECHO = "import sys; print(sys.argv[1:])"
 

@@ -1,9 +1,9 @@
 import os
 
 import pytest
-from compat.programs import free_ports
 
 from asyncfl._compat.member import Member
+from compat.programs import free_ports
 
 
 @pytest.fixture(autouse=True)

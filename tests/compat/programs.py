@@ -60,9 +60,10 @@ def in_threads(program, nodes, *, errors=False):
 
 
 @contextmanager
-def process(script, *arguments):
+def process(script):
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-    with subprocess.Popen([sys.executable, "-u", script, *map(str, arguments)], text=True, **pipes) as started:
+    command = [sys.executable, "-u", "-W", "ignore:This process", script]  # Python's warning on a fork with threads
+    with subprocess.Popen(command, text=True, **pipes) as started:
         try:
             yield started
         finally:

@@ -6,11 +6,11 @@ import socket
 import threading
 
 import pytest
-from compat.programs import WAIT, client, in_threads, is_free, process, server
-from support.commands import wait_for, write_app
 
 import asyncfl
 from asyncfl.ptbfla import PtbFla
+from compat.programs import WAIT, client, in_threads, is_free, process, server
+from support.commands import wait_for, write_app
 
 
 def total(ptb, value):

@@ -3,15 +3,15 @@
 import asyncio
 
 import pytest
-from compat.programs import client, free_ports, server
-from support import needs
-from support.averaging import sequential_clique, sequential_star
-from support.commands import cli
 
 import asyncfl
 from asyncfl._compat.joining import read_book
 from asyncfl.config import Address
 from asyncfl.mptfla import PtbFla
+from compat.programs import client, free_ports, server
+from support import needs
+from support.averaging import sequential_clique, sequential_star
+from support.commands import cli
 
 
 async def on_all(program, nodes, *arguments, errors=False):

@@ -4,11 +4,11 @@ import sys
 import threading
 
 import pytest
-from compat.programs import WAIT, client, in_threads, server
-from support.averaging import sequential_clique, sequential_star
 
 import asyncfl
 from asyncfl.ptbfla import PtbFla
+from compat.programs import WAIT, client, in_threads, server
+from support.averaging import sequential_clique, sequential_star
 
 
 @pytest.mark.parametrize(("module", "modules"), [("ptbfla", ["sys", "time"]), ("mptfla", ["asyncio", "sys", "time"])])
@@ -93,13 +93,15 @@ def test_peers_may_be_many_slots_apart():
 
 
 def test_a_peer_that_skips_the_slot_answers_while_its_program_is_busy_elsewhere():
-    failed = threading.Event()
+    skipped, failed = threading.Event(), threading.Event()
 
     def program(id):
         ptb = PtbFla(2, id)
         if id == 1:
             ptb.get1Meas(0, None)
+            skipped.set()
             return failed.wait(WAIT)
+        assert skipped.wait(WAIT)
         with pytest.raises(asyncfl.PeerError, match=r"node 0 waits for node 1 .* without listing node 0"):
             ptb.get1Meas(1, "data")
         return failed.set()

@@ -3,11 +3,11 @@ import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
-from support import needs
 
 from asyncfl import mptfla
 from asyncfl._compat import services
 from asyncfl.ptbfla import PtbFla, service_get, service_post
+from support import needs
 
 REPLIES = {"/data": (200, '{"é": [1, 2.5]}'), "/empty": (204, ""), "/page": (200, "<html>"), "/broken": (500, "{}")}
 

@@ -1,15 +1,15 @@
 import asyncio
 
 import pytest
-from asyncfl_tcp import sockets
-from support import needs
-from support.averaging import client, sequential_clique, server
-from support.federation import over_tcp
 
 import asyncfl
 from asyncfl.graphs import random_regular, ring, torus
 from asyncfl.protocol.peers import members
 from asyncfl.runtime.plans import neighbours
+from asyncfl_tcp import sockets
+from support import needs
+from support.averaging import client, sequential_clique, server
+from support.federation import over_tcp
 
 on_both = pytest.mark.parametrize("run", [asyncfl.simulate, over_tcp], ids=["memory", "tcp"])
 
@@ -58,11 +58,13 @@ async def test_a_node_dials_only_the_peers_that_it_needs(monkeypatch):
     async def main(node):
         await averaging(ring(5) | {5: []})(node)
         await all_done.wait()
-        return node._config.address.port, node._session.driver.links.seen
+        linked = sorted(node._session.driver.links.seen)
+        await all_done.wait()  # as it leaves, a node that never had a link tells everyone
+        return node._config.address.port, linked
 
     monkeypatch.setattr(sockets, "connect", noting)
     ports, linked = zip(*await over_tcp(main, 6), strict=True)
-    assert [sorted(peers) for peers in linked] == [*ring(5).values(), []]
+    assert list(linked) == [*ring(5).values(), []]
     assert dialed
     assert ports[5] not in dialed
 

@@ -61,6 +61,7 @@ class Member:
             member.close(0)
         self._busy = True
         self._loop = new_loop()
+        self._loop.set_debug(False)  # uvloop would keep its callers' frames, and with them the PtbFla
         self._thread = threading.Thread(target=self._run, args=(reply, earlier), name="asyncfl-ptbfla", daemon=True)
         self._living.add(self)
         self._thread.start()

@@ -103,7 +103,8 @@ class _Launch:
 
     def supervise(self) -> None:
         while self._running and not self._failures:
-            self._handle(self._events.get())
+            with suppress(queue.Empty):  # an endless wait would miss a signal that comes to another thread
+                self._handle(self._events.get(timeout=0.25))
         if not self._failures:
             return
         self._await_exits(_AFTER_FAILURE)

@@ -16,6 +16,7 @@ from asyncfl.transport import Address
 _PASSING = {"Server unavailable", "Server busy", "Server shutting down", "Connection rate exceeded", "Quota exceeded"}
 _UNSENT_BYTES = 128 << 10  # in the kernel, where a heartbeat cannot overtake them
 _READS_PER_TURN = 64
+_AT_THE_LOGIN = "at the login; it may need mqtts://, or a client certificate"
 
 
 class Broken(Exception):
@@ -26,6 +27,10 @@ class Refused(Broken):
     """Trying again will not help, unless the broker's settings change."""
 
 
+class LoginRefused(Refused):
+    pass
+
+
 class Client:
     def __init__(self, name: str, on_message: Callable[[str, bytes], None], on_drained: Callable[[], None]) -> None:
         self._loop = asyncio.get_running_loop()
@@ -33,6 +38,7 @@ class Client:
         self._on_drained = on_drained
         self._socket: Any = None
         self._writing = False
+        self._more = False  # the last read gave a message, so another may wait
         self._answers: dict[int, asyncio.Future[Any]] = {}  # by packet id; 0 is the login
         self.ended: asyncio.Future[Broken] = self._loop.create_future()
         self.heard = False  # any bytes, since the owner last cleared this
@@ -55,9 +61,12 @@ class Client:
         except NotImplementedError:
             raise Refused("cannot be used from this event loop, which cannot watch sockets") from None
         self._write()
-        reason, limits = await self._answer(0)
+        try:
+            reason, limits = await self._answer(0)
+        except Broken as error:
+            raise Broken(f"{error} {_AT_THE_LOGIN}") from None
         if reason.is_failure:
-            raise (Broken if str(reason) in _PASSING else Refused)(f"refused the login ({reason})")
+            raise (Broken if str(reason) in _PASSING else LoginRefused)(f"refused the login ({reason})")
         return limits
 
     async def _dial(self, address: Address, keep_alive: int) -> None:
@@ -92,7 +101,7 @@ class Client:
         if error is not None:
             raise Broken(f"cannot be reached ({getattr(error, 'strerror', None) or error})")
         if self.paho.socket() is None:
-            raise Broken("closed the connection")
+            raise Broken(f"closed the connection {_AT_THE_LOGIN}")
 
     async def subscribe(self, topic: str) -> None:
         if (reason := await self._answer(self.watch(topic))).is_failure:

@@ -31,11 +31,16 @@ class Pool:
     def __init__(self) -> None:
         self._loans: dict[Link, int] = {}
         self._lent = 0
+        self._size = _SHARED_CREDIT
 
     def offer(self, link: "Link") -> int:
         others = self._lent - self._loans.get(link, 0)
-        fair = _SHARED_CREDIT // (len(self._loans) + (link not in self._loans))
-        return max(0, min(_MOST_CREDIT, fair, _SHARED_CREDIT - others))
+        fair = self._size // (len(self._loans) + (link not in self._loans))
+        return max(0, min(_MOST_CREDIT, fair, self._size - others))
+
+    def shrink(self) -> None:
+        """After a loss. With the same credit, a large frame would overflow a short queue again at every try."""
+        self._size = min(self._size, max(self._lent, _MOST_CREDIT)) // 2
 
     def record(self, link: "Link", loan: int) -> None:
         self._lent += max(loan, 0) - self._loans.pop(link, 0)
@@ -130,6 +135,7 @@ class Link:
 
     def take(self, packet: Packet) -> None:
         if packet.sent > self._received:
+            self._pool.shrink()
             raise LinkError("the broker dropped a packet; its queue for this node may be too short")
         self._allowed = max(self._allowed, packet.credit)
         if packet.kind is not Kind.DATA or packet.sent < self._received:

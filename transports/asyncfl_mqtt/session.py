@@ -14,7 +14,7 @@ from contextlib import suppress
 from typing import Protocol
 
 from asyncfl import Config, TransportError
-from asyncfl_mqtt.client import Broken, Client, Refused
+from asyncfl_mqtt.client import Broken, Client, LoginRefused, Refused
 from asyncfl_mqtt.packets import HEADER_SIZE, Kind, Packet, Topics, instance_of
 from asyncfl_mqtt.settings import Settings
 
@@ -197,11 +197,10 @@ class Session:
         keep_alive = min(max(2, math.ceil(self._config.link_timeout)), 65_535)
         try:
             limits = await client.log_in(self._settings.address, keep_alive)
-        except Refused as error:
-            if "login" not in str(error):
-                raise
+        except LoginRefused as error:
             user = f"as {self._settings.user!r}" if self._settings.user else "with no user name (broker_user)"
-            raise Refused(f"{error} {user}") from None
+            padded = self._password and self._password != self._password.strip()
+            raise Refused(f"{error} {user}{'; the password begins or ends with a space' if padded else ''}") from None
         self._tick = min(self._tick, (getattr(limits, "ServerKeepAlive", 0) or math.inf) / 2)
         largest = getattr(limits, "MaximumPacketSize", 1 << 28)
         self.body_bytes = min(_BODY_BYTES, largest - HEADER_SIZE - _MQTT_OVERHEAD)

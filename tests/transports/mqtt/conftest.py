@@ -7,10 +7,10 @@ import subprocess
 from contextlib import ExitStack, contextmanager
 
 import pytest
-from support import needs
-from support.commands import wait_for
 
 from asyncfl.launch.ports import reserve_addresses
+from support import needs
+from support.commands import wait_for
 
 
 class Mosquitto:

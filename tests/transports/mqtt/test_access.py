@@ -6,12 +6,12 @@ import subprocess
 from pathlib import Path
 
 import pytest
+
+import asyncfl
 from support import averaging, needs
 from support.commands import APPS, ROOT, cli, cli_json
 from support.federation import run_node
 from support.relay import UP, Relay
-
-import asyncfl
 
 ACL = f"acl_file {ROOT / 'docs' / 'mosquitto.acl'}"
 USERS = {f"node-{id}": f"pass wörd {id}" for id in range(3)}
@@ -57,9 +57,8 @@ async def test_under_the_acl_no_node_writes_as_another(mosquitto):
 
 
 async def test_a_greeting_counts_for_its_topics_node_whatever_id_it_names(mosquitto):
-    from asyncfl_mqtt.packets import Greeting, Kind, Packet
-
     from asyncfl.transport import Hello
+    from asyncfl_mqtt.packets import Greeting, Kind, Packet
 
     broker = mosquitto(ACL, users=USERS)
     hello = Hello.of(asyncfl.Config(**member(broker, 1)))
@@ -114,6 +113,11 @@ async def test_a_password_file_is_read_as_editors_save_it(mosquitto, tmp_path, e
     assert "u'node-0'" in broker.log()
 
 
+async def test_a_stray_space_in_a_refused_password_is_pointed_out(mosquitto):
+    with pytest.raises(asyncfl.TransportError, match=r"refused the login .* begins or ends with a space"):
+        await enter(member(mosquitto(users=USERS), 0, broker_password=USERS["node-0"] + " "))
+
+
 @pytest.fixture
 def keys(tmp_path):
     """The folder of `asyncfl certs`, with a certificate for the broker from the same CA."""
@@ -151,6 +155,9 @@ async def test_a_nodes_certificate_can_be_its_login(mosquitto, keys):
     assert await clique_of({**shared, "id": id, "credentials": keys / f"node-{id}"} for id in range(3)) == CLIQUE
     with pytest.raises(asyncfl.TransportError, match="Not authorized"):
         await enter({**shared, "id": 1, "credentials": keys / "node-2"})
+    options = {"ca_file": str(keys / "ca.pem"), "broker_timeout": "0.01"}
+    with pytest.raises(asyncfl.TransportError, match="a client certificate"):
+        await enter({**shared, "id": 1, "transport_options": options})
 
 
 async def test_a_broker_with_an_unknown_ca_or_another_name_is_refused(mosquitto, keys):

@@ -3,10 +3,10 @@
 from types import SimpleNamespace
 
 import pytest
-from support import needs
 
 from asyncfl import Config
 from asyncfl.transport import WIRE_VERSION, Frame, Hello, Sink
+from support import needs
 
 needs.module("paho.mqtt.client")
 

@@ -7,12 +7,12 @@ import signal
 import time
 
 import pytest
+
+import asyncfl
 from support import averaging, needs
 from support.commands import APPS, cli, cli_json, finish, json_of, started, write_app
 from support.federation import over_tcp, run_node, until
 from support.relay import DOWN, UP, Relay
-
-import asyncfl
 
 STAR = APPS / "star_average.py"
 
@@ -99,14 +99,31 @@ async def test_a_connection_lost_in_the_middle_of_a_model_loses_nothing(broker, 
     assert (results[0], relay.cuts) == (digests(3_000_000, 2), 1)
 
 
+async def test_a_model_gets_through_a_queue_that_drops_most_of_it(broker, monkeypatch, caplog):
+    from asyncfl_mqtt.session import Session
+
+    def overflowing(session, peer, packet):
+        """As a broker that holds 5 packets for a node that is slow to read them."""
+        if len(packet.body) < 1000 or packet.sent - acknowledged.get(packet.source, 0) < 5:
+            acknowledged[packet.target] = last.get(packet.target, 0)
+            last[packet.source] = packet.sent
+            publish(session, peer, packet)
+
+    acknowledged, last, publish = {}, {}, Session.publish
+    monkeypatch.setattr(Session, "publish", overflowing)
+    caplog.set_level("DEBUG", "asyncfl")
+    results = await over_mqtt(broker, swap_models, 2, options={"size": 3_000_000}, link_timeout=1)
+    assert results[0] == digests(3_000_000, 2) and "the broker dropped a packet" in caplog.text
+
+
 async def test_a_slow_line_is_not_taken_for_silent_peers(broker, caplog):
     caplog.set_level("DEBUG", "asyncfl")
     with Relay(broker.address) as relay:
-        relay.bytes_per_second = 1_000_000  # the updates queue for 4 s, and every beat behind them
+        relay.bytes_per_second = 1_000_000  # node 2's beats queue for 4 s behind node 1's update
 
         async def main(node):
             async def client(ldata, pdata, msg):
-                return bytes(2_000_000)
+                return bytes(4_000_000 if node.id == 1 else 0)
 
             async def server(pdata, updates):
                 return sum(map(len, updates)), caplog.text

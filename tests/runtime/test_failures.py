@@ -4,13 +4,13 @@ import asyncio
 import threading
 
 import pytest
-from support import averaging
-from support.averaging import client, server
-from support.federation import over_tcp, until
 
 import asyncfl
 from asyncfl.protocol import post
 from asyncfl.runtime import session
+from support import averaging
+from support.averaging import client, server
+from support.federation import over_tcp, until
 
 
 def failing_in(role, method):
@@ -140,6 +140,7 @@ async def test_a_long_wait_says_whom_it_waits_for(monkeypatch, caplog):
         ({"quorum": 3}, "at most 2 updates"),
         ({"quorum": 2, "sample": 1}, "at most 1 update"),
         ({"deadline": 0}, "positive number of seconds"),
+        ({"on_round": asyncfl.strategies.FedAvg}, r"pass an instance: FedAvg\(\)"),
         ({"on_round": 5}, "on_round must be a function"),
     ],
 )

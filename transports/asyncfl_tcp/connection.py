@@ -45,6 +45,7 @@ class Connection(asyncio.BufferedProtocol):
         self._socket: asyncio.Transport | None = None
         self._parser = Parser(self)
         self._direct = False
+        self._discarding = False  # until the connection can be ended, which get_buffer must not do
         self._received = 0
         self._queue: deque[Frame] = deque()
         self._signals: dict[Record, None] = {}  # pings and pongs that wait for a frame to end
@@ -100,10 +101,19 @@ class Connection(asyncio.BufferedProtocol):
         if self._credentials is not None:
             return self._cipher_scratch
         self._direct = self._parser.remaining >= _DIRECT_FROM
-        return self._parser.space()[: 1 << 30] if self._direct else self._scratch[:_FIRST_READ]
+        try:
+            return self._parser.space()[: 1 << 30] if self._direct else self._scratch[:_FIRST_READ]
+        except (MemoryError, OSError) as error:
+            asyncio.get_running_loop().call_soon(self._out_of_room, error)
+            self._parser.abandon()
+            self._discarding = True
+            return self._scratch
+
+    def _out_of_room(self, error: BaseException) -> None:
+        self.end(f"there is no room in memory or on disk for its message: {describe(error)}", final=True)
 
     def buffer_updated(self, count: int) -> None:
-        if self.ended:
+        if self.ended or self._discarding:
             return
         first, self._received = not self._received, self._received + count
         try:
@@ -123,7 +133,7 @@ class Connection(asyncio.BufferedProtocol):
             reason, final = tls.explain(error)
             self.end(reason, final=final, flush=True)
         except (MemoryError, OSError) as error:
-            self.end(f"there is no room here for its message: {describe(error)}", final=True)
+            self._out_of_room(error)
 
     def _check_first_byte(self) -> None:
         """If only one side uses TLS, answer in our own way, so that the other can see it too."""

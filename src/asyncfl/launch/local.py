@@ -1,5 +1,6 @@
 """What `asyncfl run` and `asyncfl node` do. Each way of running imports only what it needs."""
 
+import os
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from asyncfl.config import Config, check_size
 from asyncfl.errors import UsageError
 from asyncfl.launch.app import app_file, check_options, identify, load_main
+from asyncfl.launch.children import shared_cores
 from asyncfl.launch.output import present, send_notices_to
 from asyncfl.launch.standalone import captured_output, run_interruptibly
 from asyncfl.text import Observer
@@ -49,6 +51,7 @@ def _run_in_this_process(
 ) -> list[Any]:
     from asyncfl.launch.simulation import Simulation, current_node
 
+    os.environ.update(shared_cores(config.nodes))  # as processes would have: the last bits can depend on it
     with captured_output(observer, current_node.get):
         simulation = Simulation(load_main(app), config, options, observer=observer)
         results = run_interruptibly(simulation.run(), lambda: None)

@@ -29,6 +29,7 @@ class Outcomes:
         self._places: dict[int, tuple[int, int]] = {}
         self._echoes: dict[int, Error] = {}
         self._patience: float | None = None  # when undecided failures and echoes stop waiting
+        self._last_result: float | None = None
         self._began, self._next_notice = time.monotonic(), _NOTICE_AFTER
 
     def handle(self, event: dict[str, Any]) -> None:
@@ -38,6 +39,7 @@ class Outcomes:
                 self._stop_waiting_for(node)
             case "result":
                 self.results[node] = event["value"]
+                self._last_result = time.monotonic()
             case "failed":
                 self.failed(node, unpack_error(event["error"]))
             case kind:
@@ -76,6 +78,11 @@ class Outcomes:
             text = f"after {self._next_notice:.0f} s, waiting for {name_nodes(sorted(self._starting))} to load the app"
             self._observer({"type": "notice", "node": None, "warning": False, "text": text})
             self._next_notice *= 2
+        if self._last_result is not None and time.monotonic() - self._last_result > _NOTICE_AFTER:
+            self._last_result = None
+            if lingering := sorted(self.running & self.results.keys()):
+                text = f"waiting for {name_nodes(lingering)} to exit: main has returned, but may have left a thread"
+                self._observer({"type": "notice", "node": None, "warning": True, "text": text})
 
     def finish(self) -> list[Any]:
         """The results in node order; None for a node that a quorum did without."""

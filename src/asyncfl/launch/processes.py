@@ -10,6 +10,7 @@ import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from itertools import zip_longest
 from typing import IO, Any
 
 from pydantic import SecretStr
@@ -24,7 +25,14 @@ from asyncfl.text import Observer
 
 _QUEUED_EVENTS = 4096  # past this, nodes wait for the terminal
 _STOP_LIMIT = 1.5  # seconds between asking nodes to stop and killing them
-_FILES_PER_NODE = 5
+_FILES_PER_NODE = 6
+
+# Nodes report every round, so that a death can be placed. Waking up for each report would slow short rounds
+# down, so they are read in batches, of which only the last counts.
+_PROGRESS, _PROGRESS_PAUSE = b'{"type": "progress"', 0.02
+
+# Collecting garbage during imports finds none, and slows a node's start-up.
+_WORKER = "import gc; gc.disable(); from asyncfl.launch.worker import main; gc.freeze(); gc.enable(); main()"
 
 
 def run_processes(
@@ -65,7 +73,7 @@ class _Launcher:
         environment = {**shared_cores(self._config.nodes), **os.environ}
         try:
             # -P: a random.py in the user's folder must not replace the standard one for us.
-            child = Child([sys.executable, "-P", "-m", "asyncfl.launch.worker"], environment)
+            child = Child([sys.executable, "-P", "-c", _WORKER], environment)
         except OSError as error:
             raise Error(f"cannot start a process for node {node}: {error.strerror}", node=node) from None
         self._children[node] = child
@@ -77,9 +85,17 @@ class _Launcher:
     def _read_events(self, node: int, child: Child, raw: threading.Thread) -> None:
         assert child.process.stdout is not None
         with child.process.stdout as lines:
-            for line in lines:
-                with suppress(ValueError):  # a killed process may leave half a line
-                    self._events.put(json.loads(line))
+            partial = bytearray()  # a killed process may leave half a line here
+            while chunk := os.read(lines.fileno(), 1 << 20):
+                partial += chunk
+                if b"\n" not in chunk:
+                    continue
+                *whole, partial = partial.split(b"\n")
+                for line, following in zip_longest(whole, whole[1:], fillvalue=b""):
+                    if not (line.startswith(_PROGRESS) and following.startswith(_PROGRESS)):
+                        self._events.put(json.loads(line))
+                if whole[-1].startswith(_PROGRESS):
+                    time.sleep(_PROGRESS_PAUSE)
         raw.join(0.2)  # its last words come first; a process that it started may keep that pipe open
         self._events.put({"type": "exit", "node": node})
 

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Protocol
 
 from asyncfl.config import Config
@@ -45,7 +45,7 @@ class Links:
         self._ended: set[int] = set()  # a launcher saw their process end
         self._timers: dict[int, Timer] = {}
         self._parting: Frame | None = None
-        self._noted: set[int] = set()
+        self._untold: set[int] = set()  # peers that have yet to confirm our leaving
         self._closed = False
         self.silent = False  # leave as a crash would, so that peers wait for a restart
         self._transport = host.make_transport(config, self)
@@ -120,6 +120,7 @@ class Links:
         if unknown_peers or not (self._wanted or self.seen):
             for peer in self._config.peers.keys() - {self._config.id}:
                 self.want(peer)
+        self._untold = (self._wanted | self.seen) - self.fates.keys()
         for peer in self.up:
             self._transport.send(peer, self._parting)
 
@@ -128,13 +129,8 @@ class Links:
             for peer in list(self.up):
                 self._transport.send(peer, _parting_frame(Parting.FAILED, failure))
 
-    def untold(self) -> Iterable[int]:
-        """The peers that have not confirmed our leaving."""
-        return (self._wanted | self.seen) - self._noted - self.fates.keys()
-
     def all_told(self) -> bool:
-        # Counting is enough, and keeps a farewell to 10,000 peers linear.
-        return len(self._noted) + len(self.fates) >= max(len(self._wanted), len(self.seen)) and not self.untold()
+        return not self._untold
 
     # The Receiver interface.
 
@@ -149,6 +145,7 @@ class Links:
         self._stop_timer(peer)
         self._listener.on_link_up(peer)
         if self._parting is not None:
+            self._untold.add(peer)
             self._transport.send(peer, self._parting)
 
     def link_down(self, peer: int, reason: str) -> None:
@@ -183,7 +180,7 @@ class Links:
         if not data or data[0] not in _PARTINGS:
             self._listener.on_frame(peer, data)
         elif data[0] == Parting.NOTED:
-            self._noted.add(peer)
+            self._untold.discard(peer)
             self._listener.on_change()
         else:
             self._transport.send(peer, _parting_frame(Parting.NOTED, ""))
@@ -208,6 +205,7 @@ class Links:
     def _lose(self, peer: int, fate: str, finished: bool) -> None:
         self._stop_timer(peer)
         self.fates[peer] = fate
+        self._untold.discard(peer)
         self._listener.on_gone(peer, finished)
 
 

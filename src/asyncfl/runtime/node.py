@@ -169,6 +169,8 @@ class Node:
         for name, function in (functions if on_round is None else {**functions, "on_round": on_round}).items():
             if not callable(function):
                 raise UsageError(f"{name} must be a function, not a {type(function).__name__}")
+            if isinstance(function, type) and "__call__" in dir(function):
+                raise UsageError(f"{name} is the class {function.__name__}; pass an instance: {function.__name__}()")
             callbacks[name] = Callback(function, f"{name} callback")
         session, seconds = self._session, plans.check_deadline(deadline)
         return Job(self, session.driver, session.recorder, number, rules, plan, ldata, pdata, callbacks, seconds)

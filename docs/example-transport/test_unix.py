@@ -1,0 +1,5 @@
+from asyncfl.testing import TransportSuite
+
+
+class TestUnix(TransportSuite):
+    transport = "unix"

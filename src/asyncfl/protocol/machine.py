@@ -102,13 +102,18 @@ def _apply(state: State, event: Event) -> Transition:
 def _receive(before: State, sender: int, label: Label) -> Transition:
     state, effects = post.receive(before, sender, label)
     passed_us = state.outbox is not before.outbox and (label.call, label.round) > (state.call, state.round)
-    if passed_us and before.outbox.get(state.label(Kind.OFFER), 0) & only(sender) & awaited(state):
+    if passed_us and before.outbox.get(state.label(Kind.OFFER), 0) & only(sender) & _in_doubt(state):
         # Our offer has just been withdrawn. If it was still queued, it will never draw a CLOSED.
         effects += (Send(state.label(Kind.ASK), only(sender)),)
     answering = label.kind is Kind.END and isinstance(state.doing, Answer)
     if answering and _role(state) is star_client and star_client.is_over(state):
         effects += (Interrupt(),)
     return state, effects
+
+
+def _in_doubt(state: State) -> Peers:
+    """Who might pass this round and leave us waiting. With no quorum, a peer that made us an offer cannot."""
+    return awaited(state) & ~(0 if state.terms.loose else state.answered)
 
 
 def _begin(state: State, rules: Call) -> Transition:

@@ -1,0 +1,42 @@
+"""`asyncfl verify`."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from asyncfl.cli import flags
+from asyncfl.cli.display import print_json
+from asyncfl.cli.exits import FAILED, exit_on_error
+
+_FAULT = (
+    "repeat, cut, restart, death, late-links, timeouts or deadline. "
+    "Repeatable: a cut, restart or death strikes once each time that it is named."
+)
+
+
+def verify(
+    algorithm: Annotated[
+        str | None, typer.Option(metavar="NAME", help="centralized or decentralized. [default: both]")
+    ] = None,
+    nodes: Annotated[int, typer.Option("--nodes", "-n", metavar="N", help="The federation's size.")] = 3,
+    rounds: Annotated[int, typer.Option(metavar="R", help="The rounds of the call.")] = 2,
+    quorum: Annotated[int | None, typer.Option(metavar="Q", help="The call's quorum. [default: everyone]")] = None,
+    faults: Annotated[list[str] | None, typer.Option("--fault", metavar="NAME", help=_FAULT)] = None,
+    max_states: Annotated[int, typer.Option(metavar="N", min=1, help="Stop here, as incomplete.")] = 1_000_000,
+    as_json: flags.Json = False,
+) -> None:
+    """Search every order of events in the protocol for a hang or a wrong update."""
+    from asyncfl.verify import checks
+    from asyncfl.verify.search import search
+
+    with exit_on_error():
+        done = []
+        for check in checks.plan(algorithm, nodes, rounds, quorum, faults or []):
+            result = search(check.scenario(), max_states=max_states)
+            done.append(checks.as_json(check, result))
+            print(checks.as_text(check, result), file=sys.stderr if as_json else sys.stdout, flush=True)
+    if as_json:
+        print_json(sys.stdout, done)
+    if not all(each["ok"] for each in done):
+        raise typer.Exit(FAILED)

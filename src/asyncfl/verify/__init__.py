@@ -1,0 +1,14 @@
+"""An exhaustive search over the machines in protocol/. See docs/verification.md.
+
+scenario  what the nodes call, and what may go wrong
+node      one node, driven as the runtime drives it
+ledger    the properties that one node can break
+network   the mail in flight, and every step that a node can take with it
+bursts    the partial-order reduction
+symmetry  the reduction over a star's clients
+settling  the reduction over deliveries that change no node
+covering  the reduction over states that differ only in their mail
+search    the states of the whole federation
+trace     a violation, as a table and a diagram
+checks    what the command checks and prints
+"""

@@ -1,0 +1,142 @@
+"""An account of one node's payloads and rounds, kept apart from its machine so that it can contradict it."""
+
+from collections import Counter
+from enum import Enum
+from typing import NamedTuple
+
+from asyncfl.protocol.events import Aggregate, Answer, Cause, Effect, Fail, Open, Skip, Work
+from asyncfl.protocol.messages import Algorithm, Box, Kind, Label
+from asyncfl.protocol.peers import Peers, members, only
+from asyncfl.protocol.state import State
+from asyncfl.text import name_nodes, place
+from asyncfl.verify.scenario import SERVER, Part
+
+WITH_PAYLOAD = (Kind.OFFER, Kind.UPDATE)
+
+# The most payloads that a node holds from one peer, and for one peer, of one call.
+INBOX_BOUND = 3
+OUTBOX_BOUND = 4
+
+
+class Property(Enum):
+    NO_DEADLOCK = "no deadlock"
+    TERMINATION = "every path ends with every node done"
+    UPDATES = "one update from each expected peer, of that round"
+    BUFFERS = "buffers stay within their bounds"
+
+
+class Violation(Exception):
+    def __init__(self, broken: Property, reason: str) -> None:
+        super().__init__(reason)
+        self.broken = broken
+        self.effects: tuple[Effect, ...] = ()  # of the step that broke it
+
+
+class Ledger(NamedTuple):
+    call: int = 1
+    round: int = 1  # the first that is not finished
+    arrived: Box = Box()  # payloads that came under exactly this label, and that no callback has had
+    made: Box = Box()  # payloads computed for exactly these peers
+    peers: Peers = 0
+    answered: Peers = 0
+    lost: Peers = 0  # these died, failed or were given up on, at some time
+
+    def received(self, label: Label, sender: int) -> "Ledger":
+        return self._replace(arrived=self.arrived.add(label, only(sender))) if label.kind in WITH_PAYLOAD else self
+
+    def opened(self, offer: Label, peers: Peers) -> "Ledger":
+        return self._replace(peers=peers, made=self.made.add(offer, peers))
+
+    def started(self, work: Work, part: Part) -> "Ledger":
+        match work:
+            case Open(round):
+                self._require(round == self.round, f"opens round {round}")
+            case Answer(peer, offer):
+                may_jump = part.call.algorithm is Algorithm.STAR and offer.terms.loose
+                in_turn = offer.call == self.call and (
+                    offer.round >= self.round if may_jump else offer.round == self.round
+                )
+                self._require(in_turn, f"answers an offer of {place(offer.call, offer.round)}")
+                self._require(not self.answered & only(peer), f"answers node {peer} twice")
+                return self._take(offer, only(peer))
+            case Aggregate():
+                self._check_aggregate(work, part)
+                return self._take(work.label, work.senders)
+            case Skip() if part.call.algorithm is not Algorithm.STAR:
+                self._require(part.call.quorum is not None, "skips a round that has no quorum")
+        return self
+
+    def finished(self, work: Work, part: Part) -> "Ledger":
+        match work:
+            case Answer(peer, offer):
+                made = self.made.add(offer._replace(kind=Kind.UPDATE), only(peer))
+                if part.call.algorithm is Algorithm.STAR:
+                    return self._replace(made=made, round=offer.round + 1)
+                return self._replace(made=made, answered=self.answered | only(peer))
+            case Aggregate():
+                return self._replace(round=self.round + 1, peers=0, answered=0)
+            case Skip(_, to_round):
+                return self._replace(round=to_round, peers=0, answered=0)
+        return self
+
+    def returned(self, part: Part, *, stopped: bool) -> "Ledger":
+        self._require(stopped or self.round > part.call.rounds, "returns from its call")
+        return self._replace(call=self.call + 1, round=1)
+
+    def check_send(self, label: Label, peers: Peers) -> None:
+        wrong = peers & ~self.made.get(label, 0)
+        self._require(not wrong, f"sends {name_nodes(members(wrong))} an {label.kind.name} that was not made for it")
+
+    def check_failure(self, failure: Fail, state: State, part: Part) -> None:
+        """Among nodes that agree, only a deadline or the loss of too many peers may fail a node."""
+        if part.call.algorithm is Algorithm.STAR and state.id != SERVER:
+            excused = bool(self.lost)
+        else:
+            needed = min(self.peers.bit_count(), part.call.quorum or state.size)
+            excused = (self.peers & ~self.lost).bit_count() < needed or state.expired
+        if not excused or failure.cause not in (Cause.GONE, Cause.BELOW_QUORUM):
+            blamed = name_nodes(members(failure.peers))
+            raise Violation(Property.TERMINATION, f"fails without need ({failure.cause.name}, blaming {blamed})")
+
+    def following(self, state: State) -> "Ledger":
+        """As in the runtime, a payload lasts as long as its label is in the machine's box."""
+        ledger = self._replace(arrived=_common(self.arrived, state.inbox), made=_common(self.made, state.outbox))
+        _check_bound(state.inbox, INBOX_BOUND, "from")
+        _check_bound(state.outbox, OUTBOX_BOUND, "for")
+        return ledger
+
+    def _check_aggregate(self, work: Aggregate, part: Part) -> None:
+        label, quorum = work.label, part.call.quorum
+        kind = Kind.OFFER if part.call.algorithm is Algorithm.EXCHANGE else Kind.UPDATE
+        what = f"aggregates the {label.kind.name}s of {place(label.call, label.round)}"
+        self._require(label[:3] == (self.call, self.round, kind), what)
+        enough = work.senders == self.peers or (quorum is not None and work.senders.bit_count() >= quorum)
+        accounted = not work.senders & ~self.peers and work.missing == self.peers & ~work.senders
+        got, expected = name_nodes(members(work.senders)), name_nodes(members(self.peers))
+        self._require(enough and accounted, f"aggregates from {got}, and expects {expected},")
+        if part.call.algorithm is Algorithm.CLIQUE and quorum is None:
+            self._require(self.answered == self.peers, "aggregates before it has answered everyone")
+
+    def _take(self, label: Label, senders: Peers) -> "Ledger":
+        absent = senders & ~self.arrived.get(label, 0)
+        self._require(not absent, f"uses an {label.kind.name} that has not come from {name_nodes(members(absent))}")
+        return self._replace(arrived=self.arrived.remove([label], senders))
+
+    def _require(self, holds: bool, otherwise: str) -> None:
+        if not holds:
+            raise Violation(Property.UPDATES, f"{otherwise} in {place(self.call, self.round)}")
+
+
+def _common(box: Box, other: Box) -> Box:
+    return Box({label: both for label, peers in box.items() if (both := peers & other.get(label, 0))})
+
+
+def _check_bound(box: Box, bound: int, direction: str) -> None:
+    if len(box) <= bound:
+        return
+    payloads = [(label.call, peers) for label, peers in box.items() if label.kind in WITH_PAYLOAD]
+    for (_, peer), count in Counter((call, peer) for call, peers in payloads for peer in members(peers)).items():
+        if count > bound:
+            raise Violation(
+                Property.BUFFERS, f"holds {count} payloads {direction} node {peer}, over the bound of {bound}"
+            )

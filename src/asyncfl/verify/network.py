@@ -1,0 +1,312 @@
+"""The mail on its way to a node, and every step that the node can take with it.
+
+A letter that is *owed* must arrive. One that is *adrift* may arrive at any time, any number of times, or never,
+and so may the reply that it draws. A cut sets adrift what was owed, and so does sending it a second time.
+Nodes, letters and sites are numbered, so that the search handles only ints.
+"""
+
+from collections.abc import Callable, Hashable, Iterator
+from enum import Enum, auto
+from functools import cache, lru_cache
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
+
+from asyncfl.protocol import post
+from asyncfl.protocol.events import Effect, Gone, LinkUp, Ready, Received, Send
+from asyncfl.protocol.messages import Kind, Label
+from asyncfl.protocol.peers import Peers, group, members, only
+from asyncfl.verify.ledger import WITH_PAYLOAD, Violation
+from asyncfl.verify.node import Action, Driver, Leave, Life, Lost, Machine, Node, Parted
+from asyncfl.verify.scenario import Fault, Scenario
+
+CACHED = 1 << 18  # entries in a cache whose keys grow with the search
+
+REPLIES = (Kind.ACK, Kind.CLOSED)
+
+Letters: TypeAlias = int  # a set, as bits
+
+_Value = TypeVar("_Value", bound=Hashable)
+
+
+class LimitReached(Exception):
+    pass
+
+
+class Numbering(Generic[_Value]):
+    def __init__(self, limit: float = float("inf")) -> None:
+        self.values: list[_Value] = []
+        self._numbers: dict[_Value, int] = {}
+        self._limit = limit
+
+    def __call__(self, value: _Value) -> int:
+        number = self._numbers.get(value)
+        if number is None:
+            if len(self.values) >= self._limit:
+                raise LimitReached
+            number = self._numbers[value] = len(self.values)
+            self.values.append(value)
+        return number
+
+
+class Signal(Enum):
+    """What a link reports. Each also means that what its sender had in flight may be lost."""
+
+    LINK_UP = auto()  # while it is owed, the link is down at this end
+    PARTED = auto()
+    SILENT = auto()  # the sender finished, but its parting did not get through
+    LOST = auto()
+
+
+_ON_SIGNAL: dict[Signal, Callable[[int], Action]] = {
+    Signal.LINK_UP: LinkUp,
+    Signal.PARTED: Parted,
+    Signal.SILENT: Gone,
+    Signal.LOST: Lost,
+}
+
+
+class Letter(NamedTuple):
+    sender: int
+    content: Label | Signal
+
+    @property
+    def travels(self) -> bool:
+        return isinstance(self.content, Label) or self.content is Signal.PARTED
+
+
+Site: TypeAlias = tuple[int, Letters, Letters]  # a node, what is adrift on the way to it, and what it is owed
+Posted: TypeAlias = tuple[int, int, bool]  # a receiver, a letter, and whether it is owed
+
+
+class Step(NamedTuple):
+    action: Action
+    effects: tuple[Effect, ...]
+    site: int  # afterwards
+    posted: tuple[Posted, ...] = ()
+    fault: Fault | None = None
+    violation: Violation | None = None
+
+
+class Rest(NamedTuple):
+    """A site that may never move again, provided that no other `keeps` what it `forgoes`.
+
+    Both are sets of bits. A sender keeps a payload that is in its outbox, and a link that is up at its end.
+    """
+
+    forgoes: int
+    keeps: int
+    life: Life
+
+
+class _Reactions(NamedTuple):
+    """What the letters that are adrift would do to it."""
+
+    moving: Letters  # these change it
+    answered: Letters  # these leave it as it is, but draw a reply
+
+
+class Network:
+    def __init__(self, scenario: Scenario, machine: Machine, limit: int) -> None:
+        self.scenario = scenario
+        self.driver = Driver(scenario, machine)
+        # One state can stand for many nodes and sites, but they too must not fill the memory.
+        self.nodes = Numbering[Node](max(limit, 1000))
+        self.letters = Numbering[Letter]()
+        self.sites = Numbering[Site](10 * max(limit, 1000))
+        self._promises = Numbering[tuple[int, int, Label | Signal]]()
+        self._links = group(self.letters(Letter(peer, Signal.LINK_UP)) for peer in range(scenario.size))
+        self._travelling = [0] * scenario.size  # by sender
+        self._act = lru_cache(CACHED)(self._act_uncached)
+        self._receive = lru_cache(4 * CACHED)(self._receive_uncached)
+        self._reactions = lru_cache(CACHED)(self._reactions_uncached)
+        self._own_actions = cache(self._own_actions_uncached)
+        self._kept = cache(self._kept_uncached)
+        self.deposit = lru_cache(4 * CACHED)(self._deposit_uncached)
+        self.forget = lru_cache(4 * CACHED)(self._forget_uncached)
+        self.idle_steps = lru_cache(CACHED)(self._idle_steps_uncached)
+
+    def start(self, id: int) -> int:
+        late = self.scenario.neighbours[id] if self.scenario.late_links else []
+        return self.sites((self.nodes(self.driver.start(id)), 0, group(late)))
+
+    def node(self, site: int) -> Node:
+        return self.nodes.values[self.sites.values[site][0]]
+
+    def break_link(self, site: int, other: int) -> int:
+        """The site, once its link to the node at the `other` site has lost what was in flight."""
+        peer = self.node(other)
+        signal = Signal.LINK_UP if peer.life is Life.RUNNING else self._farewell(peer.life, linked=False)
+        return self.deposit(site, self._letter(peer.state.id, signal), True)
+
+    def steps(self, site: int) -> Iterator[Step]:
+        """All that changes the site or sends something."""
+        number, adrift, owed = self.sites.values[site]
+        node, down = self.nodes.values[number], self._down(owed)
+        if node.life is not Life.RUNNING:
+            return
+        for action in (*self._own_actions(number), *self._timeouts(node, down)):
+            yield self._step(self._act(number, action), adrift, owed, down)
+        moving, answered = self._reactions(number, adrift)
+        for letter in members(owed | moving | answered):
+            step = self._deliver(site, letter)
+            if step and (step.site != site or step.posted or step.violation):
+                yield step
+        for fault in (Fault.RESTART, Fault.DEATH):
+            if fault in self.scenario.faults:
+                yield self._step(self._act(number, fault), adrift, 0, down)._replace(fault=fault)
+
+    def _idle_steps_uncached(self, site: int) -> list[Step]:
+        """The deliveries that leave the node as it is, but settle what it is owed or draw a reply."""
+        number, adrift, owed = self.sites.values[site]
+        moving, answered = self._reactions(number, adrift)
+        steps = (self._deliver(site, letter) for letter in members((owed & adrift & ~moving) | answered))
+        return [step for step in steps if step and (step.posted or step.site != site)]
+
+    def _forget_uncached(self, site: int) -> int:
+        """Without the late letters that no longer change the node, and whose reply nobody would get."""
+        number, adrift, owed = self.sites.values[site]
+        state, mail, spent = self.nodes.values[number].state, adrift | owed, 0
+        if not mail:
+            return site
+        restarted = self._act(number, Fault.RESTART).site if Fault.RESTART in self.scenario.faults else number
+        for letter in members(mail):
+            sender, label = self.letters.values[letter]
+            if not isinstance(label, Label):
+                continue
+            late = label[:2] <= (state.call, state.round) if label.kind is Kind.ACK else post.is_past(state, label)
+            if late and not any(_moves(each, self._receive(each, letter)) for each in (number, restarted)):
+                parted = mail >> self._letter(sender, Signal.PARTED) & 1 or self._has_parted(number, sender)
+                if parted or (self.is_reply(letter) and not self._receive(number, letter).posted):
+                    spent |= 1 << letter
+        return self.sites((number, adrift & ~spent, owed & ~spent)) if spent else site
+
+    def _has_parted(self, number: int, peer: int) -> bool:
+        node = self.nodes.values[number]
+        return bool(node.state.gone & ~node.ledger.lost & only(peer))
+
+    def is_reply(self, letter: int) -> bool:
+        content = self.letters.values[letter].content
+        return isinstance(content, Label) and content.kind in REPLIES
+
+    def rest(self, site: int) -> Rest | None:
+        number, _, owed = self.sites.values[site]
+        node = self.nodes.values[number]
+        if node.life is not Life.RUNNING:
+            return Rest(0, 0, node.life)
+        if self._own_actions(number):
+            return None
+        down, forgoes = self._down(owed), 0
+        for letter in members(owed):
+            sender, content = self.letters.values[letter]
+            if content is Signal.LINK_UP:
+                if not (self.scenario.timeouts and node.state.gone & only(sender)):
+                    return None
+            elif down & only(sender):
+                continue
+            elif isinstance(content, Signal) or content.kind not in WITH_PAYLOAD:
+                return None
+            forgoes |= 1 << self._promises((sender, node.state.id, content))
+        return Rest(forgoes, self._kept(number, down), node.life)
+
+    def _kept_uncached(self, number: int, down: Peers) -> int:
+        state = self.nodes.values[number].state
+        up = group(self.scenario.neighbours[state.id]) & ~down
+        kept: list[tuple[Label | Signal, Peers]] = [(Signal.LINK_UP, up), *state.outbox.items()]
+        return group(self._promises((state.id, peer, content)) for content, peers in kept for peer in members(peers))
+
+    def _down(self, owed: Letters) -> Peers:
+        return owed & self._links  # a peer's LINK_UP has its id as its number
+
+    def _letter(self, sender: int, content: Label | Signal) -> int:
+        letter = Letter(sender, content)
+        number = self.letters(letter)
+        self._travelling[sender] |= letter.travels << number
+        return number
+
+    def _own_actions_uncached(self, number: int) -> list[Action]:
+        actions = self.driver.own_actions(self.nodes.values[number])
+        return [action for action in actions if action != Ready() or _moves(number, self._act(number, action))]
+
+    def _timeouts(self, node: Node, down: Peers) -> Iterator[Action]:
+        if deadline := self.driver.deadline(node):
+            yield deadline
+        if self.scenario.timeouts and down:
+            yield from map(Lost, members(down & ~node.state.gone))
+            # After a call with a quorum, a node does not stay long for peers that have no link.
+            program, waits_for = self.scenario.programs[node.state.id], post.unacknowledged(node.state)
+            if self.driver.part(node) is None and waits_for and not waits_for & ~down and program[-1].call.quorum:
+                yield Leave()
+
+    def _reactions_uncached(self, number: int, adrift: Letters) -> _Reactions:
+        moving, answered = 0, 0
+        for letter in members(adrift):
+            step = self._receive(number, letter)
+            if _moves(number, step):
+                moving |= 1 << letter
+            elif step.posted:
+                answered |= 1 << letter
+        return _Reactions(moving, answered)
+
+    def _deliver(self, site: int, letter: int) -> Step | None:
+        number, adrift, owed = self.sites.values[site]
+        sender, content = self.letters.values[letter]
+        step, down = self._receive(number, letter), self._down(owed)
+        if content is Signal.LINK_UP:
+            down ^= only(sender)
+        if owed >> letter & 1 and not down & only(sender):
+            return self._step(step, adrift, owed ^ 1 << letter, down)
+        if not adrift >> letter & 1:
+            return None
+        if step.posted:
+            step = step._replace(posted=tuple((peer, reply, False) for peer, reply, _ in step.posted))
+        return self._step(step, adrift, owed, down)
+
+    def _receive_uncached(self, number: int, letter: int) -> Step:
+        sender, content = self.letters.values[letter]
+        if isinstance(content, Label):
+            return self._act_uncached(number, Received(sender, content))
+        return self._act_uncached(number, _ON_SIGNAL[content](sender))
+
+    def _act_uncached(self, number: int, action: Action) -> Step:
+        """A step as if every link were up, with the node's number in place of a site."""
+        before = self.nodes.values[number]
+        try:
+            node, effects = self.driver.act(before, action)
+        except Violation as violation:
+            return Step(action, violation.effects, number, violation=violation)
+        us, sends = before.state.id, [effect for effect in effects if isinstance(effect, Send)]
+        posted = [(peer, self._letter(us, send.label), True) for send in sends for peer in members(send.peers)]
+        return Step(action, effects, number if node == before else self.nodes(node), tuple(posted))
+
+    def _step(self, bare: Step, adrift: Letters, owed: Letters, down: Peers) -> Step:
+        action, effects, number, posted, _, violation = bare
+        node = self.nodes.values[number]
+        if down:
+            posted = tuple(each for each in posted if not down & only(each[0]))
+        if node.life is not Life.RUNNING:
+            adrift, owed, us = 0, 0, node.state.id
+            for peer in self.scenario.neighbours[us]:
+                posted += ((peer, self._letter(us, self._farewell(node.life, linked=not down & only(peer))), True),)
+        return Step(action, effects, self.sites((number, adrift, owed)), posted, None, violation)
+
+    def _farewell(self, life: Life, *, linked: bool) -> Signal:
+        if life is not Life.FINISHED:
+            return Signal.LOST
+        if linked:
+            return Signal.PARTED
+        return Signal.LOST if self.scenario.timeouts else Signal.SILENT
+
+    def _deposit_uncached(self, site: int, number: int, is_owed: bool) -> int:
+        node, adrift, owed = self.sites.values[site]
+        if self.nodes.values[node].life is not Life.RUNNING:
+            return site
+        letter = self.letters.values[number]
+        if isinstance(letter.content, Signal):
+            adrift |= owed & self._travelling[letter.sender]
+            owed &= ~self._travelling[letter.sender]
+        if letter.travels and (self.scenario.repeats or not is_owed or owed >> number & 1):
+            adrift |= 1 << number
+        return self.sites((node, adrift, owed | is_owed << number))
+
+
+def _moves(number: int, bare: Step) -> bool:
+    return bare.site != number or bare.violation is not None

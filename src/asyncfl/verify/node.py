@@ -1,0 +1,188 @@
+"""One node: the real machine, driven as runtime/ drives it, with a ledger in place of the app."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple, TypeAlias
+
+from asyncfl.protocol import post
+from asyncfl.protocol.events import (
+    Answer,
+    Begin,
+    Deadline,
+    Done,
+    Effect,
+    Event,
+    Fail,
+    Gone,
+    Interrupt,
+    Open,
+    Opened,
+    Ready,
+    Received,
+    Report,
+    Save,
+    Send,
+    Work,
+)
+from asyncfl.protocol.messages import Algorithm, Kind, Label
+from asyncfl.protocol.peers import only
+from asyncfl.protocol.state import Phase, State, Transition
+from asyncfl.verify.ledger import WITH_PAYLOAD, Ledger, Property, Violation
+from asyncfl.verify.scenario import SERVER, Fault, Part, Scenario
+
+Machine: TypeAlias = Callable[[State, Event], Transition]
+
+PAST_EVERYTHING = Label(2**64, 0, Kind.ACK)
+
+
+class Life(Enum):
+    RUNNING = auto()
+    FINISHED = auto()
+    FAILED = auto()
+    DEAD = auto()
+
+
+class Node(NamedTuple):
+    state: State
+    ledger: Ledger = Ledger()
+    life: Life = Life.RUNNING
+    interrupted: bool = False
+    saved: "Node | None" = None  # kept only where a restart may come
+
+
+@dataclass(frozen=True, slots=True)
+class Parted:
+    """The peer says that it has finished."""
+
+    peer: int
+
+
+@dataclass(frozen=True, slots=True)
+class Lost:
+    """`Gone`, of a peer that may not have finished."""
+
+    peer: int
+
+
+@dataclass(frozen=True, slots=True)
+class Leave:
+    pass
+
+
+Action: TypeAlias = Event | Parted | Lost | Leave | Fault
+
+
+class Driver:
+    def __init__(self, scenario: Scenario, machine: Machine) -> None:
+        self._scenario = scenario
+        self._machine = machine
+
+    def start(self, id: int) -> Node:
+        node = Node(State(id, self._scenario.size, SERVER))
+        return node._replace(saved=node) if Fault.RESTART in self._scenario.faults else node
+
+    def part(self, node: Node) -> Part | None:
+        """None after the last call."""
+        program = self._scenario.programs[node.state.id]
+        return program[node.ledger.call - 1] if node.ledger.call <= len(program) else None
+
+    def own_actions(self, node: Node) -> Iterator[Action]:
+        """What the node may do next of itself. If there is anything, it will do one of them."""
+        state, part = node.state, self.part(node)
+        if part is None:
+            if not post.unacknowledged(state):
+                yield Leave()
+        elif state.phase is Phase.IDLE:
+            yield Begin(part.call)
+        elif state.doing is None:
+            yield Ready()
+        elif isinstance(state.doing, Open):
+            yield from map(Opened, part.choices[state.doing.round - 1])
+        else:
+            yield Done()
+            if node.interrupted or (part.stops and isinstance(state.doing, Report)):
+                yield Done(stop=True)
+
+    def deadline(self, node: Node) -> Deadline | None:
+        state, part = node.state, self.part(node)
+        running = part is not None and part.deadline and state.phase is Phase.WAIT and not state.expired
+        return Deadline(state.call, state.round) if running else None
+
+    def act(self, node: Node, action: Action) -> tuple[Node, tuple[Effect, ...]]:
+        """The node afterwards, and the effects that are carried out. Raises a Violation."""
+        match action:
+            case Leave():
+                return self._over(node, Life.FINISHED), ()
+            case Fault.RESTART:
+                assert node.saved is not None
+                return node.saved._replace(saved=node.saved), ()
+            case Fault():
+                return self._over(node, Life.DEAD), ()
+            case Parted(peer):
+                node, first = self._feed(node, Received(peer, PAST_EVERYTHING))
+                node, second = self._feed(node, Gone(peer)) if node.life is Life.RUNNING else (node, ())
+                return node, first + second
+            case Lost(peer):
+                ledger = node.ledger._replace(lost=node.ledger.lost | only(peer))
+                return self._feed(node._replace(ledger=ledger), Gone(peer))
+        return self._feed(node, action)
+
+    def _feed(self, node: Node, event: Event) -> tuple[Node, tuple[Effect, ...]]:
+        try:
+            state, effects = self._machine(node.state, event)
+        except Exception as error:
+            raise Violation(Property.TERMINATION, f"raises {error!r}") from error
+        if not effects and state == node.state and not isinstance(event, Done | Opened):
+            return node, ()
+        try:
+            return self._carry_out(node, event, state, effects)
+        except Violation as violation:
+            violation.effects = effects
+            raise
+
+    def _carry_out(
+        self, node: Node, event: Event, state: State, effects: tuple[Effect, ...]
+    ) -> tuple[Node, tuple[Effect, ...]]:
+        before, part = node.state, self.part(node)
+        ledger = _note(node.ledger, before, event, part)
+        interrupted = node.interrupted and not isinstance(event, Done)
+        in_call = before.phase is not Phase.IDLE or isinstance(event, Begin)
+        if part is not None and in_call and state.phase is Phase.IDLE:
+            ledger = ledger.returned(part, stopped=event == Done(stop=True))
+
+        carried_out: list[Effect] = []
+        for effect in effects:
+            if isinstance(effect, Send) and effect.label.kind in WITH_PAYLOAD:
+                effect = Send(effect.label, effect.peers & state.outbox.get(effect.label, 0))
+                ledger.check_send(effect.label, effect.peers)
+            elif isinstance(effect, Interrupt):
+                interrupted = True
+            elif isinstance(effect, Fail):
+                if part is not None and not self._scenario.disagree:
+                    ledger.check_failure(effect, state, part)
+                return self._over(node, Life.FAILED), (*carried_out, effect)
+            elif isinstance(effect, Work) and part is not None:
+                ledger = ledger.started(effect, part)
+            carried_out.append(effect)
+
+        ledger, saved = ledger.following(state), node.saved
+        if saved is not None and Save() in effects:
+            kept = State(state.id, state.size, state.server_id, state.call, state.round, state.outbox)
+            saved = Node(kept, Ledger(ledger.call, ledger.round, made=ledger.made))
+        return Node(state, ledger, Life.RUNNING, interrupted, saved), tuple(carried_out)
+
+    def _over(self, node: Node, life: Life) -> Node:
+        return Node(State(node.state.id, self._scenario.size, SERVER), life=life)
+
+
+def _note(ledger: Ledger, before: State, event: Event, part: Part | None) -> Ledger:
+    match event:
+        case Received(sender, label) if not before.inbox.get(label, 0) & only(sender):
+            return ledger.received(label, sender)
+        case Opened(peers):
+            return ledger.opened(before.label(Kind.OFFER), peers)
+        case Done(stop) if part is not None and before.doing is not None:
+            cut_short = stop and isinstance(before.doing, Answer) and part.call.algorithm is Algorithm.STAR
+            return ledger if cut_short else ledger.finished(before.doing, part)
+    return ledger

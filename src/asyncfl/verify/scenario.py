@@ -1,0 +1,97 @@
+"""What a search explores: each node's calls, and what may go wrong."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum
+from functools import cached_property
+from itertools import combinations
+from typing import NamedTuple, TypeAlias
+
+from asyncfl.protocol.events import Call
+from asyncfl.protocol.messages import Algorithm
+from asyncfl.protocol.peers import Peers, everyone_but, group, members, only
+
+SERVER = 0
+
+Graph: TypeAlias = Mapping[int, Iterable[int]]
+
+
+class Part(NamedTuple):
+    """One node's part in one call."""
+
+    call: Call
+    choices: tuple[tuple[Peers, ...], ...]  # for each round, the sets of peers that it may have
+    deadline: bool = False  # it may pass at any moment of any round
+    stops: bool = False  # on_round may end the call after any round
+
+
+class Fault(Enum):
+    CUT = "cut"  # a link may lose what is in flight, and comes back
+    RESTART = "restart"  # a node crashes, and starts again from its last save
+    DEATH = "death"  # a node crashes for good
+
+
+@dataclass(frozen=True)
+class Scenario:
+    programs: Sequence[Sequence[Part]]  # by node
+    faults: Sequence[Fault] = ()  # each strikes at most once, anywhere and at any moment
+    repeats: bool = field(default=False, kw_only=True)  # any message may come again, at any time and without limit
+    late_links: bool = field(default=False, kw_only=True)  # every link starts down
+    timeouts: bool = field(default=False, kw_only=True)  # a link that is down may be given up on, and may stay down
+    disagree: bool = field(default=False, kw_only=True)  # the programs do not fit, so every run must fail
+
+    @property
+    def size(self) -> int:
+        return len(self.programs)
+
+    @property
+    def unsure_mail(self) -> bool:
+        return bool(self.faults or self.repeats or self.late_links)
+
+    @cached_property
+    def neighbours(self) -> list[list[int]]:
+        """By node, those with which it ever has a link."""
+        linked = [0] * self.size
+        for node, program in enumerate(self.programs):
+            for peers in (peers for part in program for choices in part.choices for peers in choices):
+                linked[node] |= peers
+                for peer in members(peers):
+                    linked[peer] |= only(node)
+        return [members(peers) for peers in linked]
+
+
+def series(*calls: Sequence[Part]) -> list[tuple[Part, ...]]:
+    """The programs of nodes that make these calls in turn."""
+    return list(zip(*calls, strict=True))
+
+
+def star(
+    nodes: int,
+    rounds: int,
+    *,
+    sample: int | None = None,
+    quorum: int | None = None,
+    deadline: bool = False,
+    stops: bool = False,
+) -> list[Part]:
+    clients = members(everyone_but(SERVER, nodes))
+    call = Call(Algorithm.STAR, rounds, quorum, sampled=sample is not None)
+    samples = tuple(group(drawn) for drawn in combinations(clients, sample or len(clients)))
+    server = Part(call, (samples,) * max(rounds, 1), deadline, stops)
+    return [server if node == SERVER else Part(call, ((only(SERVER),),)) for node in range(nodes)]
+
+
+def clique(
+    nodes: int, rounds: int, *, graphs: Sequence[Graph] = (), quorum: int | None = None, deadline: bool = False
+) -> list[Part]:
+    """The rounds take their `graphs` in turn. With none, everyone is a neighbour."""
+
+    def peers(node: int, round: int) -> Peers:
+        return group(graphs[round % len(graphs)][node]) if graphs else everyone_but(node, nodes)
+
+    call = Call(Algorithm.CLIQUE, rounds, quorum)
+    return [Part(call, tuple((peers(node, round),) for round in range(rounds)), deadline) for node in range(nodes)]
+
+
+def exchange(graph: Graph) -> list[Part]:
+    return [Part(Call(Algorithm.EXCHANGE), ((group(graph[node]),),)) for node in range(len(graph))]

@@ -1,0 +1,110 @@
+"""The proof itself: every state of the machines in protocol/, at these sizes."""
+
+import pytest
+
+from asyncfl.protocol.machine import step
+from asyncfl.verify.node import Life
+from asyncfl.verify.scenario import Fault, Scenario, clique, exchange, series, star
+from asyncfl.verify.search import Search
+from asyncfl.verify.trace import table
+
+CUT, RESTART, DEATH = Fault.CUT, Fault.RESTART, Fault.DEATH
+
+PAIR, APART = {0: [1], 1: [0]}, {0: [], 1: []}
+LINE = {0: [1], 1: [0, 2], 2: [1]}
+LEFT, RIGHT = {0: [1], 1: [0], 2: []}, {0: [], 1: [2], 2: [1]}
+LOOSE = {"quorum": 1, "deadline": True}
+
+
+def calm(*calls):
+    return Scenario(series(*calls))
+
+
+def rough(*calls, faults=(), **conditions):
+    return Scenario(series(*calls), faults, repeats=True, **conditions)
+
+
+def at_odds(*nodes):
+    """Each node takes its part from its own idea of the calls."""
+    return Scenario([[call[id] for call in calls] for id, calls in enumerate(nodes)], disagree=True)
+
+
+ALWAYS_FINISH = {
+    "star 6x3": calm(star(6, 3)),
+    "clique 3x3": calm(clique(3, 3)),
+    "star then clique": calm(star(3, 2), clique(3, 2)),
+    "clique then star": calm(clique(3, 2), star(3, 2)),
+    "two stars": calm(star(4, 2), star(4, 2)),
+    "two cliques": calm(clique(3, 2), clique(3, 2)),
+    "no rounds": calm(star(3, 0), clique(3, 0), star(3, 1)),
+    "early stop": calm(star(3, 3, stops=True), star(3, 1)),
+    "sampling": calm(star(4, 2, sample=2)),
+    "two calls with sampling": calm(star(3, 2, sample=1), star(3, 1, sample=1)),
+    "changing graph": calm(clique(3, 3, graphs=[LEFT, RIGHT, LINE])),
+    "exchanges": calm(exchange(LEFT), exchange(RIGHT), exchange(LINE)),
+    "star 3x3, repeats": rough(star(3, 3)),
+    "clique 3x2, repeats": rough(clique(3, 2)),
+    "star 3x2, late links": rough(star(3, 2), late_links=True),
+    "clique 2x2, late links": rough(clique(2, 2), late_links=True),
+    "star 2x2, two cuts": rough(star(2, 2), faults=[CUT, CUT]),
+    "clique 2x2, cut": rough(clique(2, 2), faults=[CUT]),
+    "star 2x2 with early stop, restart": rough(star(2, 2, stops=True), faults=[RESTART]),
+    "star 3x1 with sampling, restart": rough(star(3, 1, sample=1), faults=[RESTART]),
+    "clique 2x2, restart": rough(clique(2, 2), faults=[RESTART]),
+    "exchange then star, restart": rough(exchange(PAIR), star(2, 1), faults=[RESTART]),
+}
+
+# A node may fail here, but only at a deadline or when too many of its peers are lost.
+FAIL_ONLY_WITH_CAUSE = {
+    "star 3x2, death": rough(star(3, 2), faults=[DEATH]),
+    "clique 2x2, death": rough(clique(2, 2), faults=[DEATH]),
+    "star 3x2 with quorum, death": rough(star(3, 2, quorum=1), faults=[DEATH]),
+    "star 3x2 with quorum, deadline": rough(star(3, 2, **LOOSE)),
+    "clique 2x2 with quorum, deadline": rough(clique(2, 2, **LOOSE)),
+    "changing graph with quorum, deadline": rough(clique(2, 3, graphs=[PAIR, APART, PAIR], **LOOSE)),
+    "clique with quorum then star, deadline": rough(clique(2, 1, **LOOSE), star(2, 1)),
+    "clique 2x1 with quorum, deadline, restart": rough(clique(2, 1, **LOOSE), faults=[RESTART]),
+    "two stars with quorum, cut, timeouts": rough(*[star(2, 1, quorum=1)] * 2, faults=[CUT], timeouts=True),
+    "clique 2x1 with quorum, cut, timeouts": rough(clique(2, 1, quorum=1), faults=[CUT], timeouts=True),
+}
+
+ALWAYS_FAIL = {
+    "server and clique": at_odds([star(2, 1)], [clique(2, 1)]),
+    "clique and client": at_odds([clique(2, 1)], [star(2, 1)]),
+    "one of three in another algorithm": at_odds([clique(3, 1)], [clique(3, 1)], [exchange(LINE)]),
+    "star with other rounds": at_odds([star(3, 2)], [star(3, 2)], [star(3, 1)]),
+    "server with no rounds": at_odds([star(2, 0)], [star(2, 1)]),
+    "clique with other rounds": at_odds([clique(2, 1)], [clique(2, 2)]),
+    "quorum on one side": at_odds([clique(2, 1, quorum=1)], [clique(2, 1)]),
+    "one-sided exchange": at_odds([exchange(PAIR)], [exchange(APART)]),
+    "exchange one slot apart": at_odds([exchange(PAIR), exchange(APART)], [exchange(APART), exchange(PAIR)]),
+    "exchanges in a circle": at_odds(*[[exchange({0: [1], 1: [2], 2: [0]})]] * 3),
+    "one-sided graph": at_odds([clique(2, 2, graphs=[PAIR])], [clique(2, 2, graphs=[APART, PAIR])]),
+    "server that sits a call out": at_odds([exchange(APART), star(2, 1)], [star(2, 1), star(2, 1)]),
+    "client lacks a call": at_odds([star(2, 1)] * 2, [star(2, 1)]),
+    "server lacks a call": at_odds([star(2, 1, quorum=1)], [star(2, 1, quorum=1)] * 2),
+    "clique node lacks a call": at_odds([clique(3, 1)], [clique(3, 1)], []),
+}
+
+
+def endings(scenario):
+    search = Search(scenario, step, 200_000)
+    result = search.run()
+    assert result.ok, f"{result.violation or 'incomplete'}\n{table(result.trace)}"
+    return search.endings
+
+
+@pytest.mark.parametrize("name", ALWAYS_FINISH)
+def test_with_faults_that_pass_or_none_every_node_finishes(name):
+    scenario = ALWAYS_FINISH[name]
+    assert endings(scenario) == {(Life.FINISHED,) * scenario.size}
+
+
+@pytest.mark.parametrize("name", FAIL_ONLY_WITH_CAUSE)
+def test_with_faults_that_last_no_node_hangs_or_fails_without_cause(name):
+    assert {life for ending in endings(FAIL_ONLY_WITH_CAUSE[name]) for life in ending} >= {Life.FINISHED, Life.FAILED}
+
+
+@pytest.mark.parametrize("name", ALWAYS_FAIL)
+def test_nodes_that_disagree_always_end_in_a_failure(name):
+    assert {Life.FAILED in ending for ending in endings(ALWAYS_FAIL[name])} == {True}

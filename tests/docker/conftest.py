@@ -5,6 +5,7 @@ import shutil
 import subprocess
 
 import pytest
+
 from support import needs
 from support.commands import ROOT, wait_for
 

@@ -3,10 +3,10 @@
 import re
 
 import pytest
-from support import needs
-from support.commands import cli_json
 
 import asyncfl
+from support import needs
+from support.commands import cli_json
 
 pytestmark = [pytest.mark.docker, pytest.mark.timeout(900)]
 

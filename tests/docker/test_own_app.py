@@ -3,9 +3,9 @@
 import os
 
 import pytest
-from support.commands import cli, cli_json, write_app
 
 import asyncfl
+from support.commands import cli, cli_json, write_app
 
 pytestmark = [pytest.mark.docker, pytest.mark.timeout(900)]
 

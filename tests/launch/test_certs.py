@@ -8,11 +8,11 @@ import sys
 from datetime import UTC, datetime, timedelta
 
 import pytest
+
+from asyncfl import StorageError, UsageError
 from asyncfl_tcp.tls import Credentials
 from support import needs
 from support.commands import ROOT, cli
-
-from asyncfl import StorageError, UsageError
 
 needs.module("cryptography")
 

@@ -1,10 +1,10 @@
 from pathlib import Path
 
 import pytest
-from support.commands import write_app
 
 from asyncfl.launch.deploy.plan import Plan
 from asyncfl.launch.deploy.sources import Sources
+from support.commands import write_app
 
 
 @pytest.fixture

@@ -4,11 +4,11 @@ import shutil
 from pathlib import Path
 
 import pytest
-from support import needs
-from support.commands import ROOT, cli
 
 from asyncfl import UsageError
 from asyncfl.launch.deploy.compose import compose_files
+from support import needs
+from support.commands import ROOT, cli
 
 yaml = needs.module("yaml")
 

@@ -6,14 +6,14 @@ import zipfile
 from pathlib import Path
 
 import pytest
-from support import needs
-from support.commands import ROOT
 
 from asyncfl import UsageError
 from asyncfl.launch.deploy.image import standalone_context
 from asyncfl.launch.deploy.requirements import read_requirements
 from asyncfl.launch.deploy.sources import Sources
 from asyncfl.launch.deploy.wheel import own_wheel
+from support import needs
+from support.commands import ROOT
 
 
 def test_an_app_brings_what_it_imports_and_nothing_else(write):

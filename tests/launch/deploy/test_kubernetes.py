@@ -10,11 +10,11 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-from support import needs
-from support.commands import cli, cli_json, finish
 
 import asyncfl
 from asyncfl.launch.ports import reserve_addresses
+from support import needs
+from support.commands import cli, cli_json, finish
 
 yaml = needs.module("yaml")
 needs.module("cryptography")

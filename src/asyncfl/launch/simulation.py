@@ -276,11 +276,10 @@ class Simulation(Host):
         return "; ".join(waits[:_WAITS_SHOWN]) + more
 
     async def _watch_waits(self) -> None:
-        idle = 0.0
+        next_notice = NOTICE_AFTER
         while True:
-            pause = idle or NOTICE_AFTER
             steps = self._steps
-            await asyncio.sleep(pause)
-            idle = idle + pause if steps == self._steps else 0.0
-            if idle and (waits := self._describe_waits()):
-                logger.warning("after %.0f s, %s", idle, waits)
+            await asyncio.sleep(next_notice)
+            if steps == self._steps and (waits := self._describe_waits()):
+                logger.warning("after over %.0f s, %s", next_notice, waits)
+                next_notice *= 2

@@ -22,7 +22,8 @@ logger = logging.getLogger("asyncfl")
 
 _Raised = TypeVar("_Raised", bound=BaseException)
 
-NOTICE_AFTER = 10.0  # seconds of waiting before the first notice; each later one comes at twice the age
+# Seconds of waiting before the first notice. Each doubles it for good, so long rounds do not fill the log.
+NOTICE_AFTER = 10.0
 
 
 class Session:
@@ -68,7 +69,7 @@ class Session:
         if resumed:
             logger.info("node %d resumes from its checkpoints in %s", self.config.id, self.config.state)
         if driver.host.reports_waits:
-            self._watch_waits(None, NOTICE_AFTER)
+            self._watch_waits(NOTICE_AFTER)
 
     async def run(self, make_job: Callable[[int], Job]) -> Any:
         """Make one call. `make_job` gets its number, and may refuse its arguments."""
@@ -198,13 +199,10 @@ class Session:
         release_idle()
         self.recorder.close()
 
-    def _watch_waits(self, wait_began: float | None, next_notice: float) -> None:
+    def _watch_waits(self, next_notice: float) -> None:
         driver = self.driver
-        if driver.waiting_since != wait_began:
-            wait_began, next_notice = driver.waiting_since, NOTICE_AFTER
-        if wait_began is not None and (age := driver.host.now() - wait_began) >= next_notice:
+        age = 0.0 if driver.waiting_since is None else driver.host.now() - driver.waiting_since
+        if age >= next_notice and (wait := driver.describe_wait()):
+            logger.warning("after %.0f s, %s", age, wait)
             next_notice *= 2
-            if wait := driver.describe_wait():
-                logger.warning("after %.0f s, %s", age, wait)
-        loop = asyncio.get_running_loop()
-        self._watch = loop.call_later(NOTICE_AFTER / 10, self._watch_waits, wait_began, next_notice)
+        self._watch = asyncio.get_running_loop().call_later(NOTICE_AFTER / 10, self._watch_waits, next_notice)

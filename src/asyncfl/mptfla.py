@@ -100,6 +100,6 @@ async def _see_through(member: Member, begin: Callable[[Reply], None]) -> Any:
                 result = message.function(*message.args)
                 message.result = await result if inspect.isawaitable(result) else result
     except BaseException:  # cancelled
-        member.close(0)
+        member.interrupt()
         raise
     return message.unwrap()

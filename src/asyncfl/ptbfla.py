@@ -89,7 +89,7 @@ class PtbFla:
         except UsageError:  # the call was refused, and the node is as it was
             raise
         except BaseException:  # Ctrl-C, or sys.exit() in a callback
-            self._member.close(0)
+            self._member.interrupt()
             raise
         return message.unwrap()
 

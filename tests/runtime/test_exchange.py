@@ -128,12 +128,16 @@ async def test_a_failure_reaches_a_peer_that_needs_the_node_only_in_a_later_slot
 
 @on_both
 async def test_a_peer_that_is_between_calls_still_says_that_it_went_past(run):
-    refused = asyncio.Event()
+    skipped, refused = asyncio.Event(), asyncio.Event()
 
     async def main(node):
+        if node.id == 1:
+            await node.exchange([], None)
+            skipped.set()
+            return await refused.wait()
+        await skipped.wait()
         try:
-            await node.exchange([1] if node.id == 0 else [], "data")
-            await refused.wait()
+            return await node.exchange([1], "data")
         finally:
             refused.set()
 

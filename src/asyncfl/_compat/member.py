@@ -48,7 +48,7 @@ class Member:
         self._lock = threading.Lock()
         self._busy = False
         self._refusal: str | None = None  # why it takes no more calls
-        self._crash: BaseException | None = None  # what ended the program
+        self._crash: BaseException | None = None  # what stopped the program
         self._orders: asyncio.Queue[tuple[Call, Reply] | None] = asyncio.Queue()
         self._work: asyncio.Task[Any] | None = None
 
@@ -83,6 +83,11 @@ class Member:
             self._busy = True
             self._loop.call_soon_threadsafe(self._orders.put_nowait, (call, reply))
 
+    def interrupt(self) -> None:
+        """The caller gave up on a call. Peers hear so even if the node had not yet begun it."""
+        self._crash = KeyboardInterrupt()
+        self.close(0)
+
     def close(self, patience: float | None) -> None:
         """Interrupt any call, and leave. After `patience` seconds, the leaving goes on in the background."""
         if self._process != os.getpid() or self not in self._living:
@@ -99,7 +104,7 @@ class Member:
         members = list(cls._living)
         for member in members:
             if not hasattr(sys, "ps1"):  # at a prompt, an exception ends nothing
-                member._crash = getattr(sys, "last_value", None)
+                member._crash = member._crash or getattr(sys, "last_value", None)
             member.close(0)
         for member in members:
             member.close(None)

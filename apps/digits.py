@@ -37,10 +37,7 @@ def load() -> tuple[Digits, Digits]:
 
 def share(data: Digits, owner: int, owners: int) -> Digits:
     """Each digit is dealt out in its own random proportions. All nodes use one seed, and so agree."""
-    rng = np.random.default_rng(0)
-    proportions = rng.dirichlet([0.5] * owners, size=10)
-    dealt = np.array([rng.choice(owners, p=proportions[label]) for label in data.labels])
-    return data.take(np.flatnonzero(dealt == owner))
+    return data.take(asyncfl.partition.dirichlet(data.labels, owners, alpha=0.5)[owner])
 
 
 def train(model: Model, data: Digits, epochs: int, seed: int) -> Model:

@@ -10,13 +10,13 @@ CPU time. This file is also the app that the nodes run.
 import argparse
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import asyncfl
@@ -41,8 +41,13 @@ async def main(node: asyncfl.Node, rounds: int, steps: int) -> dict[str, Any]:
         marks.append(time.process_time())
 
     value = await node.fl_centralized(server, client, 0.5, rounds=rounds, on_round=mark if node.id < 2 else None)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"value": value} | ({"marks": marks, "peak": peak} if node.id < 2 else {})
+    return {"value": value} | ({"marks": marks, "peak": peak_memory()} if node.id < 2 else {})
+
+
+def peak_memory() -> int:
+    """0 off Linux. getrusage would count the worker that this process was forked from."""
+    status = Path("/proc/self/status")
+    return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0]) if status.exists() else 0
 
 
 class Run(NamedTuple):

@@ -1,8 +1,7 @@
 import runpy
 
-from support.commands import APPS, cli, json_of
-
 import asyncfl
+from support.commands import APPS, cli, json_of
 
 
 def load(name):

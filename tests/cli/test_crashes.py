@@ -5,10 +5,10 @@ import runpy
 from contextlib import ExitStack
 
 import pytest
-from support.commands import cli, cli_json, finish, json_of, started, write_app
 
 import asyncfl
 from asyncfl.launch.ports import reserve_addresses
+from support.commands import cli, cli_json, finish, json_of, started, write_app
 
 # CRASH is "<function of os>:<how many calls>": the node kills itself at that very point of a save.
 APP = """

@@ -5,9 +5,9 @@ import socket
 from contextlib import ExitStack
 
 import pytest
-from support.commands import APPS, cli, finish, json_of, started, write_app
 
 from asyncfl.launch.ports import reserve_addresses
+from support.commands import APPS, cli, finish, json_of, started, write_app
 
 STAR = APPS / "star_average.py"
 

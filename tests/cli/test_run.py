@@ -7,9 +7,9 @@ import re
 import subprocess
 
 import pytest
-from support.commands import APPS, cli, cli_json, json_of, started, write_app
 
 import asyncfl
+from support.commands import APPS, cli, cli_json, json_of, started, write_app
 
 STAR = APPS / "star_average.py"
 both_transports = pytest.mark.parametrize("transport", ["tcp", "memory"])

@@ -4,10 +4,10 @@ import math
 import random
 
 import pytest
-from support.averaging import client, sequential_clique, sequential_star, server
 
 import asyncfl
 from asyncfl.testing import Crash, Cut, Faults
+from support.averaging import client, sequential_clique, sequential_star, server
 
 RUNS_PER_BATCH, BATCHES = 50, 10  # of each of the two tests: 1,000 runs in all
 

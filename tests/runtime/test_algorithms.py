@@ -5,11 +5,11 @@ import asyncio
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+
+import asyncfl
 from support import averaging
 from support.averaging import client, sequential_clique, sequential_star, server
 from support.federation import over_tcp
-
-import asyncfl
 
 
 @pytest.mark.parametrize("run", [asyncfl.simulate, over_tcp])

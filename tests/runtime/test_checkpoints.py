@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.averaging import client
-from support.federation import over_tcp
 
 import asyncfl
 from asyncfl.testing import Crash, Faults
+from support.averaging import client
+from support.federation import over_tcp
 
 FORMAT_1 = Path(__file__).parent / "checkpoints-format-1"
 

@@ -8,12 +8,12 @@ import time
 
 import numpy as np
 import pytest
-from support.averaging import client, server
-from support.federation import over_tcp, run_node
-from support.relay import Relay
 
 import asyncfl
 from asyncfl.launch.ports import reserve_addresses
+from support.averaging import client, server
+from support.federation import over_tcp, run_node
+from support.relay import Relay
 
 both_transports = pytest.mark.parametrize("run", [asyncfl.simulate, over_tcp])
 

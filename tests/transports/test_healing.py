@@ -6,14 +6,14 @@ import itertools
 
 import numpy as np
 import pytest
-from asyncfl_tcp.sockets import back_off
-from support.federation import run_node
-from support.relay import DOWN, UP, Relay
 
 import asyncfl
 from asyncfl.launch.ports import reserve_addresses
 from asyncfl.protocol.messages import Kind
 from asyncfl.runtime.headers import Parting
+from asyncfl_tcp.sockets import back_off
+from support.federation import run_node
+from support.relay import DOWN, UP, Relay
 
 
 async def train(node, method="fl_centralized", size=500_000, rounds=3):

@@ -9,20 +9,20 @@ import sys
 from contextlib import suppress
 
 import pytest
-from asyncfl_tcp import TcpTransport, tls
-from asyncfl_tcp.framing import MAGIC, Record, prefix
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
-from support import averaging
-from support.commands import finish, json_of, started, write_app
-from support.federation import over_tcp, run_node, until
-from support.relay import Relay
 
 import asyncfl
 from asyncfl.launch.certs import make_certificates
 from asyncfl.launch.ports import reserve_addresses
 from asyncfl.runtime import driver
 from asyncfl.testing import TransportSuite
+from asyncfl_tcp import TcpTransport, tls
+from asyncfl_tcp.framing import MAGIC, Record, prefix
+from support import averaging
+from support.commands import finish, json_of, started, write_app
+from support.federation import over_tcp, run_node, until
+from support.relay import Relay
 
 
 @pytest.fixture(autouse=True)

@@ -6,12 +6,12 @@ import socket
 import sys
 
 import pytest
-from support import averaging
-from support.federation import over_tcp, run_node, until
 
 import asyncfl
 from asyncfl.launch.ports import reserve_addresses
 from asyncfl.runtime import links, loops
+from support import averaging
+from support.federation import over_tcp, run_node, until
 
 
 async def test_ipv6():

@@ -108,3 +108,9 @@ def test_with_faults_that_last_no_node_hangs_or_fails_without_cause(name):
 @pytest.mark.parametrize("name", ALWAYS_FAIL)
 def test_nodes_that_disagree_always_end_in_a_failure(name):
     assert {Life.FAILED in ending for ending in endings(ALWAYS_FAIL[name])} == {True}
+
+
+def test_a_quorum_hides_a_peer_that_sits_the_call_out():
+    """A documented limit: the client cannot tell this from a call that ended while it was away."""
+    scenario = at_odds([exchange(APART), star(2, 1)], [star(2, 1, quorum=1), star(2, 1)])
+    assert str(Search(scenario, step, 1000).run().violation) == "the nodes disagree, and yet all of them finish"

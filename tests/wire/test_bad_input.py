@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.codec import from_bytes, to_bytes
 
 import asyncfl
+from support.codec import from_bytes, to_bytes
 
 SAMPLE = to_bytes({"a": [1, 2.5, (None, {3})], 2**70: np.arange(6.0).reshape(2, 3), "s": np.float32(1)})
 

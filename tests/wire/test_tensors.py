@@ -1,8 +1,8 @@
 import pytest
-from support import needs
-from support.codec import round_trip, to_bytes
 
 import asyncfl
+from support import needs
+from support.codec import round_trip, to_bytes
 
 torch = needs.module("torch")
 

@@ -13,9 +13,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as np_st
-from support.codec import from_bytes, round_trip, to_bytes
 
 import asyncfl
+from support.codec import from_bytes, round_trip, to_bytes
 
 scalars = st.none() | st.booleans() | st.integers() | st.integers(-(2**200), 2**200) | st.text() | st.binary()
 hashables = st.recursive(

@@ -1,7 +1,7 @@
 """The mail on its way to a node, and every step that the node can take with it.
 
 A letter that is *owed* must arrive. One that is *adrift* may arrive at any time, any number of times, or never,
-and so may the reply that it draws. A cut sets adrift what was owed, and so does sending it a second time.
+and so may its reply if it changes nothing. A cut sets adrift what was owed, as does a second sending.
 Nodes, letters and sites are numbered, so that the search handles only ints.
 """
 
@@ -256,7 +256,7 @@ class Network:
             return self._step(step, adrift, owed ^ 1 << letter, down)
         if not adrift >> letter & 1:
             return None
-        if step.posted:
+        if step.posted and step.site == number:
             step = step._replace(posted=tuple((peer, reply, False) for peer, reply, _ in step.posted))
         return self._step(step, adrift, owed, down)
 

@@ -24,7 +24,7 @@ def allocate(size: int) -> memoryview:
         return memoryview(region)[:size]
     # Every view and array of this buffer keeps the holder alive, so its end means that the region is free.
     holder = _holder_type(len(region)).from_buffer(region)
-    weakref.finalize(holder, _keep, region).atexit = False  # type: ignore[misc]
+    weakref.finalize(holder, _keep, region).atexit = False
     return memoryview(holder).cast("B")[:size]
 
 

@@ -37,7 +37,7 @@ class _End:
             await self._news.wait()
 
     async def receives(self, sender: int, data: bytes) -> None:
-        await self.until(lambda: (sender, data) in self.frames)
+        await self.until(lambda: any(peer == sender and frame == data for peer, frame in self.frames))
 
     async def close(self) -> None:
         if self.is_open:
@@ -153,7 +153,8 @@ class TransportSuite:
             a.transport.send(end.id, frame)
             await end.receives(0, b"shared")
             end.frames[0][1][0] = end.id
-        assert (original, b.frames[0][1], c.frames[0][1]) == (b"shared", b"\1hared", b"\2hared")
+        copies = [bytes(original), bytes(b.frames[0][1]), bytes(c.frames[0][1])]
+        assert copies == [b"shared", b"\1hared", b"\2hared"]
 
     @_test
     async def test_a_frame_reaches_only_its_peer_and_names_its_sender(self, federation: _Federation) -> None:

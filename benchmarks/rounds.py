@@ -1,6 +1,7 @@
 """The time of a round in a star on loopback, against a floor, gloo and Flower. `make bench` runs this."""
 
 import argparse
+import compileall
 import json
 import os
 import statistics
@@ -67,7 +68,8 @@ def measure(name, sizes, clients, flower_venv):
     runs = {size: run_once(name, size, ROUNDS[size] // slow + 1, clients, flower_venv) for size in sizes}
     row = [runs[size]["ms"] if size in runs else float("nan") for size in ROUNDS]
     peak = runs["45MB"]["peak_mib"] if "45MB" in runs else float("nan")
-    return [*row, peak, run_once(name, "tiny", 1, clients, flower_venv)["seconds"]]
+    launches = [run_once(name, "tiny", 1, clients, flower_venv)["seconds"] for _ in range(3)]
+    return [*row, peak, statistics.median(launches)]
 
 
 def main():
@@ -80,6 +82,8 @@ def main():
     parser.add_argument("--flower-venv", type=Path, default=HERE / ".venv-flower")
     options = parser.parse_args()
 
+    for folder in ("src", "transports"):  # as an installed wheel is, even where Python may write no bytecode
+        compileall.compile_dir(HERE.parent / folder, quiet=1)
     runs = {name: [] for name in options.only}
     for repeat in range(options.repeats):  # in turns, so that a slow spell of the machine hits both
         for name in options.only:

@@ -1,5 +1,6 @@
 """How every command ends: one message, and an exit code."""
 
+import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,12 @@ import typer
 from asyncfl.errors import Error, UsageError
 
 FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
+
+
+def interrupt_on_sigterm() -> None:
+    """Also where it would be ignored: in a container's process 1, or SIGINT in a shell's background job."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
 
 
 @contextmanager

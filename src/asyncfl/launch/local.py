@@ -10,7 +10,6 @@ from asyncfl.errors import UsageError
 from asyncfl.launch.app import app_file, check_options, identify, load_main
 from asyncfl.launch.children import shared_cores
 from asyncfl.launch.output import present, send_notices_to
-from asyncfl.launch.standalone import captured_output, run_interruptibly
 from asyncfl.text import Observer
 from asyncfl.transport import find_transport
 
@@ -50,6 +49,7 @@ def _run_in_this_process(
     app: str, config: Config, options: Mapping[str, Any], observer: Observer, as_json: bool
 ) -> list[Any]:
     from asyncfl.launch.simulation import Simulation, current_node
+    from asyncfl.launch.standalone import captured_output, run_interruptibly
 
     os.environ.update(shared_cores(config.nodes))  # as processes would have: the last bits can depend on it
     with captured_output(observer, current_node.get):
@@ -60,6 +60,7 @@ def _run_in_this_process(
 
 def run_one_node(app: str, config: Config, options: Mapping[str, Any], observer: Observer, *, as_json: bool) -> Any:
     from asyncfl.launch.running import run_app
+    from asyncfl.launch.standalone import captured_output, run_interruptibly
     from asyncfl.runtime.host import Host
     from asyncfl.runtime.node import Node
 

@@ -34,12 +34,6 @@ def captured_output(observer: Observer, whose: Callable[[], int | None]) -> Iter
             writer.finish()
 
 
-def interrupt_on_sigterm() -> None:
-    """Also where it would be ignored: in a container's process 1, or SIGINT in a shell's background job."""
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
-
-
 def run_interruptibly(coroutine: Coroutine[Any, Any, _Result], last_words: Callable[[], None]) -> _Result:
     """Run on a new loop. A signal cancels it and raises KeyboardInterrupt, or failing that ends the process."""
     interrupted = False

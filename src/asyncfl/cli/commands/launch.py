@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from asyncfl.cli.display import displaying
-from asyncfl.cli.exits import exit_on_error
+from asyncfl.cli.exits import exit_on_error, interrupt_on_sigterm
 
 
 def launch(
@@ -21,7 +21,6 @@ def launch(
 ) -> None:
     """Start a PTB-FLA program: `python SCRIPT N k ARG...` for each node k."""
     from asyncfl.launch.scripts import choose_ids, run_script
-    from asyncfl.launch.standalone import interrupt_on_sigterm
 
     with exit_on_error(), displaying(as_json=False) as display:
 

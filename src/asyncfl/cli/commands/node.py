@@ -7,7 +7,7 @@ import typer
 
 from asyncfl.cli import flags
 from asyncfl.cli.display import displaying, print_json, print_results, reserve_stdout
-from asyncfl.cli.exits import exit_on_error
+from asyncfl.cli.exits import exit_on_error, interrupt_on_sigterm
 
 
 def node(
@@ -39,7 +39,6 @@ def node(
     """Run one node of a federation. Every setting can also be an ASYNCFL_* variable."""
     from asyncfl.launch.local import prepare, run_one_node
     from asyncfl.launch.settings import gather
-    from asyncfl.launch.standalone import interrupt_on_sigterm
 
     given: dict[str, Any] = {"nodes": nodes, "transport": transport, "server_id": server_id, "seed": seed}
     given |= {"id": id, "peers": peers, "listen": listen, "credentials": credentials, "insecure": insecure}

@@ -6,7 +6,7 @@ import typer
 
 from asyncfl.cli import flags
 from asyncfl.cli.display import displaying, print_json, print_results, reserve_stdout
-from asyncfl.cli.exits import exit_on_error
+from asyncfl.cli.exits import exit_on_error, interrupt_on_sigterm
 
 
 def run(
@@ -31,7 +31,6 @@ def run(
     """Run a whole federation on this machine, one process a node, or on a Dask cluster."""
     from asyncfl.launch.local import prepare, run_locally
     from asyncfl.launch.settings import gather
-    from asyncfl.launch.standalone import interrupt_on_sigterm
 
     given: dict[str, Any] = {"nodes": nodes, "transport": transport, "server_id": server_id, "seed": seed}
     given |= {"options": options, "state": state, "out": out}

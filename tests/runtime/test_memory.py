@@ -4,7 +4,9 @@ import asyncio
 import resource
 import sys
 import tempfile
+import weakref
 
+import numpy as np
 import pytest
 
 import asyncfl
@@ -105,6 +107,25 @@ def test_a_folding_server_never_holds_all_the_updates(tmp_path, slow_first):
     app = write_app(tmp_path, FOLDING)
     growth, same_bits = cli_json("run", app, "--nodes", 10, "--set", f"slow_first={slow_first}")[0]
     assert same_bits and growth < 6 * 39  # the nine updates alone are 9 x 39 MiB
+
+
+@pytest.mark.parametrize("method", ["fl_centralized", "fl_decentralized"])
+async def test_a_call_lets_go_of_the_first_ldata(method):
+    async def main(node):
+        models, alive = [np.zeros(3)], []
+        first = weakref.ref(models[0])
+
+        async def anew(*args):
+            return np.ones(3)
+
+        async def look(round, ldata):
+            alive.append(first() is not None)
+
+        call = getattr(node, method)(anew, anew, models.pop(), rounds=2, on_round=look)
+        await call
+        return alive
+
+    assert await asyncfl.simulate(main, 2) == [[False, False]] * 2
 
 
 class Sizes:

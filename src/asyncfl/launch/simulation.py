@@ -2,6 +2,7 @@
 
 import asyncio
 import contextvars
+import gc
 import logging
 import math
 import random
@@ -95,6 +96,11 @@ class Simulation(Host):
     async def run(self) -> list[Any]:
         self._over: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         with ExitStack() as stack:
+            # A full collection walks every node's objects, so a large simulation must have fewer of them.
+            young, middle, full = gc.get_threshold()
+            if self._config.nodes // 100 > full:
+                gc.set_threshold(young, middle, self._config.nodes // 100)
+                stack.callback(gc.set_threshold, young, middle, full)
             restarts = any(crash.restart_after is not None for crash in self._faults.crashes)
             if restarts and self._config.state is None:
                 folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="asyncfl-"))

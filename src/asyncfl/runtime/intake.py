@@ -1,6 +1,6 @@
 """Keeps a folding server's memory level: large updates that come before their turn wait, or go to disk.
 
-All of this runs on the network thread.
+All but `recall` runs on the network thread.
 """
 
 import asyncio
@@ -18,6 +18,22 @@ EARLY_BYTES = 64 << 20  # of updates in memory, beside the one whose turn it is
 _PATIENCE = 0.5  # seconds without a fold, after which held senders go to disk: the one ahead may be slow
 _HEAD_BYTES = 512 << 10  # room for what a transport has already read when it is paused
 _STAGING_BYTES = 1 << 20
+
+
+class _Spilled(mmap.mmap):
+    """A frame on disk."""
+
+
+def recall(frame: memoryview) -> memoryview:
+    """The frame in memory. One from disk takes a used buffer, where its mapping would add to the peak."""
+    spilled = frame.obj
+    if not isinstance(spilled, _Spilled) or not hasattr(spilled, "madvise"):
+        return frame
+    copy = allocate(len(frame))
+    for start in range(0, len(frame), _STAGING_BYTES):
+        copy[start : start + _STAGING_BYTES] = frame[start : start + _STAGING_BYTES]
+        spilled.madvise(mmap.MADV_DONTNEED, start, _STAGING_BYTES)
+    return copy
 
 
 class Intake:
@@ -144,7 +160,7 @@ class _DiskSink(Sink):
     def finish(self) -> memoryview:
         with self._file:
             self._file.flush()
-            return memoryview(mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_COPY))
+            return memoryview(_Spilled(self._file.fileno(), 0, access=mmap.ACCESS_COPY))
 
     def abandon(self) -> None:
         with suppress(OSError):

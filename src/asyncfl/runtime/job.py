@@ -17,6 +17,7 @@ from asyncfl.runtime.callbacks import INTERRUPTED, Callback
 from asyncfl.runtime.checkpoints import Progress
 from asyncfl.runtime.driver import Driver
 from asyncfl.runtime.explain import METHODS, known_fate
+from asyncfl.runtime.intake import recall
 from asyncfl.runtime.payloads import EVERYONE
 from asyncfl.runtime.plans import Plan
 from asyncfl.runtime.records import Recorder
@@ -260,7 +261,7 @@ class Job:
     def _take(self, label: Label, sender: int) -> memoryview:
         frame = self.driver.incoming.take(label, sender)
         self.recorder.bytes_received += len(frame)
-        return frame
+        return recall(frame)
 
     def _copy_of_offer(self) -> Any:
         frame = allocate(len(self._offer))

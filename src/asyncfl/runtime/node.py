@@ -103,7 +103,9 @@ class Node:
             plan = plans.star_plan(self._config, number, count)
             return self._job(number, rules, plan, ldata, pdata, used, on_round, deadline)
 
-        return await self._session.run(make_job)
+        job = self._session.begin(make_job)
+        ldata = None  # or the first model would stay in memory for the whole call
+        return await self._session.run(job)
 
     async def fl_decentralized(
         self,
@@ -132,7 +134,9 @@ class Node:
             self._session.driver.links.open_ended |= graph is not None
             return self._job(number, rules, plan, ldata, pdata, used, on_round, deadline)
 
-        return await self._session.run(make_job)
+        job = self._session.begin(make_job)
+        ldata = None  # as above
+        return await self._session.run(job)
 
     fl_centralised = fl_centralized
     fl_decentralised = fl_decentralized
@@ -151,7 +155,7 @@ class Node:
             self._session.driver.links.open_ended = True
             return self._job(number, Call(Algorithm.EXCHANGE), lambda round: group(order), data, None, {})
 
-        received = await self._session.run(make_job)
+        received = await self._session.run(self._session.begin(make_job))
         return [received[peer] for peer in order]
 
     def _job(

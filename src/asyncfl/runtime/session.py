@@ -71,8 +71,8 @@ class Session:
         if driver.host.reports_waits:
             self._watch_waits(NOTICE_AFTER)
 
-    async def run(self, make_job: Callable[[int], Job]) -> Any:
-        """Make one call. `make_job` gets its number, and may refuse its arguments."""
+    def begin(self, make_job: Callable[[int], Job]) -> Job:
+        """Begin a call, to be passed to `run`. `make_job` gets its number, and may refuse its arguments."""
         driver = self.driver
         if self._stage != "open":
             raise UsageError("use the node inside `async with asyncfl.Node(config)`", node=self.config.id)
@@ -89,6 +89,9 @@ class Session:
         announcement = {"type": "call", "call": job.number, "rounds": job.rules.rounds}
         star = job.rules.algorithm is Algorithm.STAR
         self.recorder.announce(announcement | {"star": star, "quorum": self._had_quorum})
+        return job
+
+    async def run(self, job: Job) -> Any:
         try:
             return job.ldata if self._resume(job) else await job.run()
         except BaseException as error:
@@ -96,7 +99,7 @@ class Session:
             raise
         finally:
             self.job, self.last_round = None, job.round
-            driver.waiting_since = None
+            self.driver.waiting_since = None
 
     def _resume(self, job: Job) -> bool:
         """Restore what was saved of this call. True if it had finished."""

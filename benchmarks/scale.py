@@ -44,14 +44,17 @@ def simulated(method, nodes, rounds, **rules):
 def simulate():
     simulated("fl_centralized", 10, 2)  # imports
     for method, small, large in (("fl_centralized", 1001, 10_001), ("fl_decentralized", 64, 200)):
-        times = [min(simulated(method, nodes, 3)[0] for _ in range(2)) for nodes in (small, large)]
+        # Ten small runs around the large one, so that both sizes see as much of a machine whose speed drifts.
+        runs = [simulated(method, nodes, 3)[0] for nodes in [small] * 5 + [large] + [small] * 5]
+        times = [(sum(runs) - runs[5]) / 10, runs[5]]
         messages = (large - 1) / (small - 1) * (1 if method == "fl_centralized" else large / small)
         print(
             f"{method}, 3 rounds: {small} nodes {times[0]:.2f} s, {large} nodes {times[1]:.2f} s: "
             f"{messages:.1f} times the messages, {times[1] / times[0]:.1f} times the time"
         )
-    alone = simulated("fl_centralized", 101, 300)[1]
+    before = simulated("fl_centralized", 101, 150)[1]
     among = simulated("fl_centralized", 10_001, 300, sample=100)[1]
+    alone = (before + simulated("fl_centralized", 101, 150)[1]) / 2
     print(f"a round of 100 clients: {alone * 1000:.1f} ms alone, {among * 1000:.1f} ms when sampled from 10,000")
 
 

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 from asyncfl.config import Config
-from asyncfl.errors import Error, PeerError
+from asyncfl.errors import Error, PeerError, QuorumError
 from asyncfl.launch.output import unpack_error
 from asyncfl.launch.verdict import UNDECIDED_LIMIT, Verdict
 from asyncfl.text import Observer, name_nodes, place
 
 _ECHO_LIMIT = 3.0  # seconds to wait for the report of a peer that another node blames
+_QUORUM_ECHO_LIMIT = 0.5  # the peer that a quorum lacked may be merely slow, and have nothing to report
 _NOTICE_AFTER = 10.0
 
 
@@ -59,12 +60,13 @@ class Outcomes:
             return
         if node in self._starting and type(error) is not Error and error.node is None:
             raise error  # the app cannot be loaded, which is no one node's fault
-        echo = type(error) is PeerError and error.peer in self.running
-        if echo:
+        if isinstance(error, PeerError) and (error.peer in self.running or error.peer in self._echoes):
             self._echoes[node] = error
+            limit = _QUORUM_ECHO_LIMIT if isinstance(error, QuorumError) else _ECHO_LIMIT
         else:
             self._verdict.add_failure(node, error)
-        self._patience = self._patience or time.monotonic() + (_ECHO_LIMIT if echo else UNDECIDED_LIMIT)
+            limit = UNDECIDED_LIMIT
+        self._patience = self._patience or time.monotonic() + limit
 
     def ended(self, node: int) -> None:
         self.running.remove(node)
@@ -95,11 +97,18 @@ class Outcomes:
             if not self._starting:
                 self._go()
 
+    def _is_explained(self, node: int | None) -> bool:
+        """Whether the node at the end of this chain of blame has said all that it will."""
+        seen = set()
+        while node in self._echoes and node not in seen:
+            seen.add(node)
+            node = self._echoes[node].peer
+        return node in seen or node in self._verdict.failures or node not in self.running
+
     def _judge(self, *, patient: bool) -> None:
-        for node, error in list(self._echoes.items()):
-            explained = error.peer in self._verdict.failures or error.peer in self._echoes
-            if not patient or explained or error.peer not in self.running:
-                self._verdict.add_failure(node, self._echoes.pop(node))
+        due = [node for node in self._echoes if not patient or self._is_explained(node)]
+        for node in sorted(due, key=lambda node: not isinstance(self._echoes[node], QuorumError)):  # causes first
+            self._verdict.add_failure(node, self._echoes.pop(node))
         if fatal := self._verdict.judge(patient=patient):
             raise fatal
         if not self._echoes and not self._verdict.undecided:

@@ -1,0 +1,48 @@
+"""Which failure a launcher shows, whatever order the reports come in."""
+
+from itertools import permutations
+
+import pytest
+
+import asyncfl
+from asyncfl import AppError, PeerError, QuorumError
+from asyncfl.launch.outcomes import Outcomes
+
+
+def in_a_call(nodes, quorum=False):
+    outcomes = Outcomes(asyncfl.Config(id=0, nodes=nodes), lambda event: None, lambda: None)
+    for node in range(nodes):
+        outcomes.handle({"type": "ready", "node": node})
+        outcomes.handle({"type": "call", "node": node, "call": 1, "rounds": 1, "star": True, "quorum": quorum})
+    return outcomes
+
+
+@pytest.mark.parametrize("exits_at_once", [False, True])
+@pytest.mark.parametrize("order", list(permutations(range(3))))
+def test_the_first_cause_is_shown_and_not_its_echoes(order, exits_at_once):
+    errors = [PeerError("echo", node=0, peer=1), AppError("cause", node=1), PeerError("echo", node=2, peer=0)]
+    outcomes = in_a_call(3)
+    with pytest.raises(AppError, match="cause"):
+        for node in order:
+            outcomes.failed(node, errors[node])
+            if exits_at_once:
+                outcomes.ended(node)
+            outcomes.review()
+
+
+def test_nodes_that_blame_each_other_end_the_run_at_once():
+    outcomes = in_a_call(2)
+    outcomes.failed(0, PeerError("they disagree", node=0, peer=1))
+    outcomes.failed(1, PeerError("they disagree", node=1, peer=0))
+    with pytest.raises(PeerError, match="they disagree"):
+        outcomes.review()
+
+
+def test_a_missed_quorum_waits_for_the_words_of_the_client_that_failed(caplog):
+    outcomes = in_a_call(3, quorum=True)
+    outcomes.failed(0, QuorumError("below quorum", node=0, peer=1))
+    outcomes.review()
+    outcomes.failed(1, AppError("no data file", node=1))
+    with pytest.raises(QuorumError):
+        outcomes.review()
+    assert "no data file" in caplog.text

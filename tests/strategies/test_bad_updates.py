@@ -31,6 +31,8 @@ BAD = [
     ((model(), -1), "weight must be one finite number, 0 or more, not -1.0"),
     ((model(), np.nan), "weight must be one finite number, 0 or more, not nan"),
     ((model(), np.inf), "weight must be one finite number, 0 or more, not inf"),
+    ((model(), 1e308), "weight must be under 1e+300"),
+    ((model(), 10**400), "weight must be under 1e+300"),
     ((model(), 10**400), "weight must be"),
     ((model(), np.ones(2)), "weight must be"),
     ((model(), "5"), "weight must be one finite number, 0 or more, not a str"),

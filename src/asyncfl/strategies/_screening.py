@@ -97,6 +97,8 @@ class Screen:
             except Misfit as other:
                 raise (other if math.isnan(_as_number(update[1])) else misfit) from None
         weight = _as_number(update[1])
+        if _MAX_WEIGHT <= weight < math.inf or (type(update[1]) is int and update[1] > _MAX_WEIGHT):
+            raise _Refused(f"weight must be under {_MAX_WEIGHT:g}")
         if not 0 <= weight < _MAX_WEIGHT:
             shown = weight if is_leaf(update[1]) else f"a {type(update[1]).__name__}"
             raise _Refused(f"weight must be one finite number, 0 or more, not {shown}")

@@ -1,6 +1,7 @@
 """SIGKILL a node, repeat the command, and get the same bits."""
 
 import asyncio
+import json
 import runpy
 from contextlib import ExitStack
 
@@ -79,3 +80,39 @@ def test_one_node_restarts_while_the_others_wait(app, tmp_path, undisturbed, vic
         assert finish(nodes[victim]).returncode == -9
         nodes[victim] = stack.enter_context(started("node", app, "--id", victim, *flags))
         assert [json_of(finish(node)) for node in nodes] == undisturbed
+
+
+KILLED_IN_ON_ROUND = """
+    import os, pydantic
+
+    class Layers(pydantic.BaseModel):
+        frozen: set[str]
+
+    async def main(node, layers: Layers):
+        async def client(ldata, pdata, msg):
+            return msg + 1
+
+        async def server(pdata, updates):
+            node.log(loss=node.round)
+            return updates[0]
+
+        async def on_round(round, ldata):
+            if node.is_server and round == 2 and "CRASH" in os.environ:
+                os._exit(9)
+            node.log(seen=ldata)
+
+        return await node.fl_centralized(server, client, 0, rounds=3, on_round=on_round)
+"""
+
+
+def test_a_resumed_run_has_one_record_of_each_round_and_knows_an_option_that_holds_a_set(tmp_path):
+    command = ["run", write_app(tmp_path, KILLED_IN_ON_ROUND), "--nodes", 2, "--state", tmp_path, "--out", tmp_path]
+    command += ["--set", 'layers={"frozen": ["a", "b", "c", "d", "e"]}']
+    assert "exited with code 9" in cli(*command, env={"CRASH": "1", "PYTHONHASHSEED": "1"}).stderr
+    assert cli_json(*command, env={"PYTHONHASHSEED": "2"}) == [3, 3]
+    for node in (1, 0):
+        lines = [json.loads(line) for line in (tmp_path / f"node-{node}.jsonl").read_text().splitlines() if line]
+        rounds = [line for line in lines if line["type"] == "round"]
+        assert [(line["round"], line["senders"]) for line in rounds] == [(round, [1 - node]) for round in (1, 2, 3)]
+    assert [line["metrics"] for line in rounds] == [{"loss": round, "seen": round} for round in (1, 2, 3)]
+    assert len({line["bytes_received"] for line in rounds}) == 1

@@ -195,3 +195,13 @@ def test_the_public_names_are_these():
     ]
     errors = [getattr(asyncfl, name) for name in asyncfl.__all__ if name.endswith("Error")]
     assert len(errors) == 9 and all(issubclass(error, asyncfl.Error) for error in errors)
+
+
+async def test_a_callback_that_awaits_a_cancelled_task_has_failed_and_was_not_interrupted():
+    async def slip(ldata, pdata, msg):
+        task = asyncio.create_task(asyncio.Event().wait())
+        task.cancel()
+        await task
+
+    with pytest.raises(asyncfl.AppError, match="node 1 failed in round 1: its client callback raised CancelledError"):
+        await asyncfl.simulate(lambda node: node.fl_centralized(slip, slip, 0), 2)

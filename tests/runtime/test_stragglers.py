@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import threading
 
 import pytest
 
@@ -9,6 +10,7 @@ import asyncfl
 from asyncfl.testing import Crash, Cut, Faults
 from support import averaging
 from support.averaging import client, server
+from support.federation import over_tcp, until
 
 both_algorithms = pytest.mark.parametrize("method", ["fl_centralized", "fl_decentralized"])
 
@@ -150,3 +152,32 @@ async def test_a_peer_that_is_gone_is_named_after_the_stated_time():
 async def test_faults_are_checked():
     with pytest.raises(asyncfl.UsageError, match="the faults name node 7"):
         await simulate(3, Faults(crashes=[Crash(7, 1)]))
+
+
+async def test_a_clique_cancels_the_answers_that_its_finished_peers_no_longer_need():
+    async def main(node):
+        async def answer(ldata, pdata, msg):
+            return await asyncio.Event().wait() if node.id == 2 else msg + 1
+
+        return await node.fl_decentralized(server, answer, node.id * 10, rounds=2, deadline=0.05, quorum=1)
+
+    assert (await asyncfl.simulate(main, 3))[:2] == [2, 12]
+
+
+async def test_a_finished_server_does_not_wait_for_ever_for_a_straggler_that_blocks(caplog):
+    release = threading.Event()
+
+    async def main(node):
+        def answer(ldata, pdata, msg):
+            if node.id == 2:
+                release.wait()
+            return msg + node.id
+
+        return await node.fl_centralized(server, answer, 0, deadline=3, quorum=1)
+
+    run = asyncio.create_task(over_tcp(main, 3, peer_timeout=3))
+    try:
+        await until(lambda: "node 0 leaves, though node 2 did not confirm the last round within 3 s" in caplog.text)
+    finally:
+        release.set()
+    assert await run == [1, 1, 2]

@@ -44,7 +44,7 @@ def done(state: State, finished: Work, stop: bool) -> Transition:
         peer = only(finished.peer)
         inbox = state.inbox.remove([finished.offer], peer)
         state = state._replace(inbox=inbox, answered=state.answered | peer)
-        return post.send(state, state.label(Kind.UPDATE), peer)
+        return post.send(state, state.label(Kind.UPDATE), 0 if stop else peer)
     unfinished = state.peers & ~(state.answered & state.held(Kind.UPDATE))
     if isinstance(finished, Skip):
         state, saved = post.advance(state, state.call, finished.to_round, abandon=unfinished)

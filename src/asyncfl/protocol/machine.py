@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from asyncfl.protocol import clique, exchange, post, star_client, star_server
+from asyncfl.protocol import clique, exchange, post, rounds, star_client, star_server
 from asyncfl.protocol.events import (
     Answer,
     Begin,
@@ -102,8 +102,8 @@ def _receive(before: State, sender: int, label: Label) -> Transition:
     if passed_us and before.outbox.get(state.label(Kind.OFFER), 0) & only(sender) & _in_doubt(state):
         # Our offer has just been withdrawn. If it was still queued, it will never draw a CLOSED.
         effects += (Send(state.label(Kind.ASK), only(sender)),)
-    answering = label.kind is Kind.END and isinstance(state.doing, Answer)
-    if answering and _role(state) is star_client and star_client.is_over(state):
+    answering = label.kind is Kind.END and isinstance(state.doing, Answer) and state.doing.peer == sender
+    if answering and (star_client.is_over(state) if _role(state) is star_client else label == rounds.end_label(state)):
         effects += (Interrupt(),)
     return state, effects
 

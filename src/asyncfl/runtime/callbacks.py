@@ -28,6 +28,14 @@ class Callback:
         self.state_owner: Any = owner if stateful else None
 
 
+def is_interrupt(error: BaseException) -> bool:
+    """A CancelledError is the app's own fault if nobody cancelled the node, as when it awaits a cancelled task."""
+    if isinstance(error, asyncio.CancelledError):
+        task = asyncio.current_task()
+        return task is None or task.cancelling() > 0
+    return isinstance(error, KeyboardInterrupt)
+
+
 def blame(error: BaseException, role: str, node: int, round: int, where: str) -> AppError:
     fate = f"failed {where}: its {role} raised {type(error).__name__}"
     text = str(error)

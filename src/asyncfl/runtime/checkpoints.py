@@ -28,6 +28,7 @@ class Progress(NamedTuple):
     last_round: int  # the last that this node took part in; 0 if ldata is still the app's own
     ldata: Any
     callbacks: dict[str, Any]  # each stateful callback's state_dict()
+    record: dict[str, Any] | None = None  # of that round, which a crash in on_round would lose
 
 
 class Checkpoints:

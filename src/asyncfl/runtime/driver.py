@@ -1,6 +1,7 @@
 """Feeds the machine its events, and carries out the effects that need none of the app's code."""
 
 import asyncio
+import logging
 import math
 from collections.abc import Callable
 
@@ -29,6 +30,8 @@ from asyncfl.runtime.host import Host, Timer
 from asyncfl.runtime.links import Links
 from asyncfl.runtime.payloads import Incoming, Outgoing
 from asyncfl.text import name_nodes, place
+
+logger = logging.getLogger("asyncfl")
 
 FAREWELL = 2.0  # seconds that a leaving node waits for its peers to confirm
 _PAST_EVERYTHING = Label(2**64, 0, Kind.ACK)
@@ -148,7 +151,7 @@ class Driver:
 
     # Ending.
 
-    async def linger(self, *, for_unlinked: bool) -> bool:
+    async def linger(self, *, for_unlinked: bool, straggler_limit: float) -> bool:
         """Stay while peers may need a message again. True if all have confirmed that they do not."""
 
         def free_of(peers: Callable[[], Peers]) -> Callable[[], bool]:
@@ -163,7 +166,10 @@ class Driver:
         for peer in members(anyone()):
             self.links.want(peer)
         await self.wait_until(free_of(anyone), math.inf if for_unlinked else FAREWELL)
-        await self.wait_until(free_of(linked), math.inf)
+        await self.wait_until(free_of(linked), straggler_limit)
+        if self.failure is None and (late := members(linked())):
+            note = "node %d leaves, though %s did not confirm the last round within %g s (peer_timeout)"
+            logger.warning(note, self.config.id, name_nodes(late), straggler_limit)
         # Our own result is whole, but it is no success if a peer was bound never to get what we sent.
         for peer in self.links.refusers if for_unlinked else ():
             if any(needing & only(peer) for needing in self.state.outbox.values()):

@@ -1,5 +1,6 @@
 """One call in progress: does the work that the machine hands out, with the app's data and callbacks."""
 
+import asyncio
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -208,7 +209,9 @@ class Job:
         callback, began = self.callbacks[name], self.driver.host.now()
         try:
             result = await callbacks.call(self.driver, callback, args)
-        except (Exception, SystemExit) as error:
+        except (Exception, SystemExit, asyncio.CancelledError) as error:
+            if callbacks.is_interrupt(error):
+                raise
             raise callbacks.blame(error, callback.role, self.node.id, self.round, f"in {self._place()}") from error
         self.recorder.callback_seconds += self.driver.host.now() - began
         if self.driver.failure is not None:
@@ -228,12 +231,15 @@ class Job:
         with self._blaming("state_dict()"):
             states = {name: owner.state_dict() for name, owner in self._state_owners().items()}
         ldata = self.ldata if self.last_round else None
-        return Progress(int(self.rules.algorithm), self.rules.rounds, self.last_round, ldata, states)
+        record = self.recorder.unfinished_round(self.driver.bytes_sent)
+        return Progress(int(self.rules.algorithm), self.rules.rounds, self.last_round, ldata, states, record)
 
     def restore(self, progress: Progress) -> None:
         self.round = self.last_round = progress.last_round
         if progress.last_round:
             self.ldata = progress.ldata
+        if progress.record is not None:
+            self.recorder.resume_round(progress.record, self.driver.bytes_sent)
         with self._blaming("load_state_dict()"):
             for name, owner in self._state_owners().items():
                 if name in progress.callbacks:

@@ -27,6 +27,7 @@ class Recorder:
         self._file: TextIO | None = None
         self._round: dict[str, Any] | None = None
         self._began = 0.0
+        self._seconds_before_restart = 0.0
         self.callback_seconds = 0.0
         self.bytes_received = 0
 
@@ -77,7 +78,7 @@ class Recorder:
         """Its time counts from the end of the round before, so that a client's wait for the offer is in it."""
         self.announce({"type": "progress", "call": call, "round": round})
         if self._file is not None:
-            self.callback_seconds, self.bytes_received = 0.0, 0
+            self.callback_seconds, self.bytes_received, self._seconds_before_restart = 0.0, 0, 0.0
             began = time.time() - (self._host.now() - self._began)
             self._round = {"type": "round", "call": call, "round": round, "algorithm": algorithm}
             self._round |= {"time": began, "senders": [], "missing": [], "metrics": {}}
@@ -88,15 +89,29 @@ class Recorder:
             self._round |= {"senders": senders, "missing": missing}
 
     def end_round(self, bytes_sent: int) -> None:
-        record, self._round = self._round, None
-        if record is not None:
-            seconds = self._host.now() - self._began
-            self._began += seconds
-            record["bytes_sent"] = bytes_sent - record["bytes_sent"]
-            record["bytes_received"] = self.bytes_received
-            record["callback_seconds"] = round(self.callback_seconds, 6)
-            record["waiting_seconds"] = round(max(seconds - self.callback_seconds, 0.0), 6)
+        if record := self.unfinished_round(bytes_sent):
+            self._round, self._began = None, self._host.now()
             self._store(record)
+
+    def unfinished_round(self, bytes_sent: int) -> dict[str, Any] | None:
+        """The record of the round in progress, as it stands."""
+        if self._round is None:
+            return None
+        seconds = self._host.now() - self._began + self._seconds_before_restart
+        return self._round | {
+            "bytes_sent": bytes_sent - self._round["bytes_sent"],
+            "bytes_received": self.bytes_received,
+            "callback_seconds": round(self.callback_seconds, 6),
+            "waiting_seconds": round(max(seconds - self.callback_seconds, 0.0), 6),
+        }
+
+    def resume_round(self, record: dict[str, Any], bytes_sent: int) -> None:
+        """Go on with what `unfinished_round` gave before a crash, unless that round was stored after all."""
+        if self._file is None or _has_round(Path(self._file.name), record):
+            return
+        self._round = record | {"bytes_sent": bytes_sent - record["bytes_sent"]}
+        self.callback_seconds, self.bytes_received = record["callback_seconds"], record["bytes_received"]
+        self._seconds_before_restart = record["callback_seconds"] + record["waiting_seconds"]
 
     def _store(self, record: dict[str, Any]) -> None:
         if self._file is not None:
@@ -104,6 +119,13 @@ class Recorder:
                 self._file.write(json.dumps({"type": record["type"], "node": self._config.id, **record}) + "\n")
             except OSError as error:
                 raise StorageError(f"cannot write {self._file.name}: {error.strerror}") from error
+
+
+def _has_round(path: Path, record: dict[str, Any]) -> bool:
+    place = f'"call": {record["call"]}, "round": {record["round"]}, "algorithm"'.encode()
+    with suppress(OSError), path.open("rb") as file:
+        return any(place in line and line.rstrip().endswith(b"}") for line in file)
+    return False
 
 
 def write_result(config: Config, result: object) -> None:

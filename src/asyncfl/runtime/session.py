@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -37,6 +38,7 @@ class Session:
         self._checkpoints = Checkpoints(config, host.identity, host.durable) if config.state else None
         self._stage = "new"
         self._had_quorum = False
+        self._straggler_limit = math.inf
         self._watch: asyncio.TimerHandle | None = None
 
     @property
@@ -86,6 +88,8 @@ class Session:
             raise self._named(error) from None
         self.calls, self.job = job.number, job
         self._had_quorum = job.rules.quorum is not None
+        may_leave = self._had_quorum and job.deadline is not None
+        self._straggler_limit = max(job.deadline or 0, self.config.reconnect_limit) if may_leave else math.inf
         announcement = {"type": "call", "call": job.number, "rounds": job.rules.rounds}
         star = job.rules.algorithm is Algorithm.STAR
         self.recorder.announce(announcement | {"star": star, "quorum": self._had_quorum})
@@ -129,7 +133,7 @@ class Session:
             )
 
     def _fail(self, error: BaseException) -> None:
-        if isinstance(error, asyncio.CancelledError | KeyboardInterrupt) and self._checkpoints is not None:
+        if callbacks.is_interrupt(error) and self._checkpoints is not None:
             self.driver.links.silent = True
         self.driver.fail(self.as_failure(error))
 
@@ -141,7 +145,7 @@ class Session:
             where = f"in {place(self.calls, max(self.round, 1))}"
         else:
             where = f"after call {self.calls}" if self.calls else "before its first call"
-        if isinstance(error, asyncio.CancelledError | KeyboardInterrupt):
+        if callbacks.is_interrupt(error):
             stopped = AppError(f"node {self.config.id} was interrupted {where}", node=self.config.id)
             stopped._fate = f"was interrupted {where}"
             return stopped
@@ -177,7 +181,7 @@ class Session:
         # A peer that finished before our restart will never come, so give it less time than one yet to start.
         if self._checkpoints is not None and not driver.links.seen:
             driver.links.start_limit = self.config.peer_timeout or NOTICE_AFTER
-        confirmed = await driver.linger(for_unlinked=not self._had_quorum)
+        confirmed = await driver.linger(for_unlinked=not self._had_quorum, straggler_limit=self._straggler_limit)
         if confirmed and self._checkpoints is not None and driver.state.round == 1 and self.calls:
             self._save()  # with an empty outbox, so that repeating the command waits for nobody
 

@@ -6,7 +6,7 @@ import sys
 
 def main() -> None:
     gc.disable()  # collecting among imports finds nothing, and slows both the start and the exit
-    import asyncfl.config  # noqa: F401
+    import asyncfl.config  # noqa: F401  (here for pydantic, the slowest of them)
     from asyncfl.cli.commands import app
 
     gc.freeze()

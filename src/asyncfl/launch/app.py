@@ -1,6 +1,5 @@
 """Finding an app's main function, and checking its options."""
 
-import dataclasses
 import hashlib
 import importlib
 import importlib.machinery
@@ -15,10 +14,11 @@ from pathlib import Path
 from types import GenericAlias, ModuleType
 from typing import Any, TypeAlias
 
-from pydantic import BaseModel, ConfigDict, PydanticUserError, TypeAdapter, ValidationError
+from pydantic import ConfigDict, PydanticUserError, TypeAdapter, ValidationError
 
 from asyncfl.errors import AppError, UsageError
 from asyncfl.text import did_you_mean
+from asyncfl.wire import records
 
 Main: TypeAlias = Callable[..., Awaitable[Any]]
 
@@ -156,9 +156,6 @@ def identify(main: Main, options: Mapping[str, Any]) -> dict[str, str]:
 def _stable(value: Any) -> Any:
     if isinstance(value, set | frozenset):
         return sorted(map(repr, value))
-    # Field by field, since the text of a set within depends on the process.
-    if isinstance(value, BaseModel):
-        return dict(value)
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if records.can_register(type(value)):  # field by field, since the text of a set within depends on the process
+        return records.take_apart(value)[0]
     return type(value).__name__ if " at 0x" in repr(value) else str(value)

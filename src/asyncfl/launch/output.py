@@ -1,7 +1,6 @@
 """Turning what nodes print, return and raise into events for a display."""
 
 import base64
-import dataclasses
 import io
 import logging
 import math
@@ -12,10 +11,9 @@ import traceback
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from pydantic import BaseModel
-
 from asyncfl import errors
 from asyncfl.errors import Error
+from asyncfl.wire import records
 
 _LONGEST_LINE = 1 << 16
 _PACKAGE = os.path.dirname(errors.__file__) + os.sep
@@ -130,10 +128,8 @@ def to_json(value: Any, depth: int = 0) -> Any:
         return base64.b64encode(value).decode()
     if depth > 210:
         return "..."
-    if isinstance(value, BaseModel):
-        value = dict(BaseModel.__iter__(value))
-    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if records.can_register(type(value)):
+        value = records.take_apart(value)[0]
     if isinstance(value, Mapping):
         return {str(key): to_json(item, depth + 1) for key, item in value.items()}
     if isinstance(value, set | frozenset):

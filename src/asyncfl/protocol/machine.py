@@ -74,10 +74,10 @@ def _next_work(state: State) -> Transition:
 
 def _apply(state: State, event: Event) -> Transition:
     match event:
-        case Received():
-            return _receive(state, event.sender, event.label)
-        case Done():
-            finished, stop, state = state.doing, event.stop, state._replace(doing=None)
+        case Received(sender, label):
+            return _receive(state, sender, label)
+        case Done(stop):
+            finished, state = state.doing, state._replace(doing=None)
             assert finished is not None
             if isinstance(finished, Report):
                 return _role(state).next_round(state, stop)
@@ -133,7 +133,7 @@ def _fault(state: State) -> Fail | None:
     if state.phase is Phase.IDLE:
         return None
     for label, senders in state.inbox.items():
-        if label.call == state.call and label.terms != state.terms and not label.terms.agree(state.terms):
+        if label.call == state.call and not label.terms.agree(state.terms):
             return Fail(Cause.OTHER_TERMS, senders, label.terms)
     # Once a round is being closed, nothing can undo it.
     if state.phase is Phase.WAIT and (state.doing is None or isinstance(state.doing, Answer)):

@@ -43,10 +43,8 @@ def done(state: State, finished: Work, stop: bool) -> Transition:
     if stop or not isinstance(finished, Answer):
         return rounds.end_call(state, acknowledge=state.peers)
     closed = state.closed
-    call, round, _, terms = finished.offer
-    if round != state.round:
-        state = state._replace(round=round)
-    state, sent = post.send(state, Label(call, round, Kind.UPDATE, terms), state.peers)
+    state = state._replace(round=finished.offer.round)
+    state, sent = post.send(state, finished.offer._replace(kind=Kind.UPDATE), state.peers)
     state, saved = rounds.close_round(state)
     return state._replace(closed=closed) if closed else state, saved + sent
 

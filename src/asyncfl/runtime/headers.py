@@ -2,7 +2,6 @@
 
 import struct
 from enum import IntEnum
-from functools import lru_cache
 
 from asyncfl.errors import CodecError
 from asyncfl.protocol.messages import Algorithm, Kind, Label, Terms
@@ -29,11 +28,7 @@ def pack(label: Label) -> bytes:
 
 def unpack(frame: memoryview) -> Label:
     try:
-        return _label(*_HEADER.unpack_from(frame))
+        kind, algorithm, loose, call, round, rounds = _HEADER.unpack_from(frame)
+        return Label(call, round, _KINDS[kind], Terms(_ALGORITHMS[algorithm], rounds, loose))
     except (struct.error, KeyError):
         raise CodecError("bad message: its header is malformed") from None
-
-
-@lru_cache(maxsize=16)  # all of a round's peers send the same few
-def _label(kind: int, algorithm: int, loose: bool, call: int, round: int, rounds: int) -> Label:
-    return Label(call, round, _KINDS[kind], Terms(_ALGORITHMS[algorithm], rounds, loose))

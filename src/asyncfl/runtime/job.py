@@ -118,7 +118,7 @@ class Job:
         if update is INTERRUPTED:
             self.driver.feed(Done(stop=True))
             return
-        label = Label(work.offer.call, work.offer.round, Kind.UPDATE, work.offer.terms)
+        label = work.offer._replace(kind=Kind.UPDATE)
         self.driver.outgoing.put(label, work.peer, self._encode(update, label, "update"))
         if in_star:
             self.ldata, self.last_round = update, self.round

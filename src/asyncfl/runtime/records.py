@@ -27,7 +27,6 @@ class Recorder:
         self._file: TextIO | None = None
         self._round: dict[str, Any] | None = None
         self._began = 0.0
-        self._seconds_before_restart = 0.0
         self.callback_seconds = 0.0
         self.bytes_received = 0
 
@@ -72,13 +71,14 @@ class Recorder:
             self._store({**event, "metrics": stored, "time": time.time()})
 
     def begin_call(self) -> None:
-        self._began = self._host.now()
+        if self._round is None:  # a resumed round keeps its beginning
+            self._began = self._host.now()
 
     def begin_round(self, call: int, round: int, algorithm: str, bytes_sent: int) -> None:
         """Its time counts from the end of the round before, so that a client's wait for the offer is in it."""
         self.announce({"type": "progress", "call": call, "round": round})
         if self._file is not None:
-            self.callback_seconds, self.bytes_received, self._seconds_before_restart = 0.0, 0, 0.0
+            self.callback_seconds, self.bytes_received = 0.0, 0
             began = time.time() - (self._host.now() - self._began)
             self._round = {"type": "round", "call": call, "round": round, "algorithm": algorithm}
             self._round |= {"time": began, "senders": [], "missing": [], "metrics": {}}
@@ -97,7 +97,7 @@ class Recorder:
         """The record of the round in progress, as it stands."""
         if self._round is None:
             return None
-        seconds = self._host.now() - self._began + self._seconds_before_restart
+        seconds = self._host.now() - self._began
         return self._round | {
             "bytes_sent": bytes_sent - self._round["bytes_sent"],
             "bytes_received": self.bytes_received,
@@ -111,7 +111,7 @@ class Recorder:
             return
         self._round = record | {"bytes_sent": bytes_sent - record["bytes_sent"]}
         self.callback_seconds, self.bytes_received = record["callback_seconds"], record["bytes_received"]
-        self._seconds_before_restart = record["callback_seconds"] + record["waiting_seconds"]
+        self._began = self._host.now() - record["callback_seconds"] - record["waiting_seconds"]
 
     def _store(self, record: dict[str, Any]) -> None:
         if self._file is not None:
